@@ -1,0 +1,1 @@
+"""Seeded simulators for the five cases, and their producer."""

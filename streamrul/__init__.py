@@ -1,0 +1,1 @@
+"""Remaining-useful-life distributions for every machine in a fleet."""

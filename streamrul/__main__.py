@@ -1,0 +1,3 @@
+from streamrul.cli.app import main
+
+main()

@@ -1,0 +1,42 @@
+"""The `streamrul` command."""
+
+import importlib.util
+import os
+import sys
+
+import typer
+
+from streamrul.errors import InputError
+
+# Each is a function of the same name in a module of the same name.
+_COMMANDS = ("run", "replay", "fit", "evaluate", "simulate", "init", "demo")
+
+
+def build_app() -> typer.Typer:
+    app = typer.Typer(no_args_is_help=True, add_completion=False, pretty_exceptions_enable=False)
+
+    @app.callback()
+    def describe() -> None:
+        """Remaining useful life of every machine in a fleet, from Kafka or from files."""
+
+    for name in _COMMANDS:
+        if importlib.util.find_spec(f"streamrul.cli.{name}"):
+            app.command(name)(getattr(importlib.import_module(f"streamrul.cli.{name}"), name))
+    return app
+
+
+def main() -> None:
+    try:
+        build_app()(prog_name="streamrul")
+    except InputError as error:
+        print(f"error: {printable(str(error))}", file=sys.stderr)
+        sys.exit(2)
+    except BrokenPipeError:
+        # The reader left, as `head` does; keep the interpreter from complaining at exit.
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        sys.exit(1)
+
+
+def printable(text: str) -> str:
+    """Users' text must not steer the terminal."""
+    return "".join(letter if letter.isprintable() else repr(letter)[1:-1] for letter in text)

@@ -1,0 +1,71 @@
+"""A causal Hampel filter, and the running noise estimate that steadies it."""
+
+import math
+
+import numpy as np
+
+from streamrul.arrays import Array
+from streamrul.compiled import kernel
+
+HAMPEL = np.dtype([("seen", "i8"), ("run", "i8"), ("noise", "f8"), ("previous", "f8"), ("change", "f8")])
+_MAD_TO_SIGMA = 1.4826
+_SECOND_DIFFERENCE_TO_SIGMA = 1.0 / math.sqrt(6.0 * 2.0 / math.pi)
+_LONGEST_SPIKE = 2  # a longer excursion is a real change of level
+_SETTLED = 5
+
+
+@kernel
+def _median(values: Array, count: int) -> float:
+    for index in range(1, count):
+        value, at = values[index], index
+        while at > 0 and values[at - 1] > value:
+            values[at] = values[at - 1]
+            at -= 1
+        values[at] = value
+    return 0.5 * (values[(count - 1) // 2] + values[count // 2])
+
+
+@kernel
+def hampel(state: Array, window: Array, scratch: Array, value: float, deviations: float) -> float:
+    """The value, or the median of the readings before it where it lies too far from them."""
+    seen, size = state["seen"], len(window)
+    count = min(seen, size)
+    result = value
+    if count >= min(_SETTLED, size) > 0 and state["run"] < _LONGEST_SPIKE:
+        # A few readings' MAD is often far too small, so the long-run noise sets a floor under it.
+        limit = deviations * state["noise"]
+        low = high = window[0]
+        for index in range(1, count):
+            low, high = min(low, window[index]), max(high, window[index])
+        if max(value - low, high - value) > limit:  # otherwise no median can be far enough
+            for index in range(count):
+                scratch[index] = window[index]
+            median = _median(scratch, count)
+            if abs(value - median) > limit:
+                for index in range(count):
+                    scratch[index] = abs(window[index] - median)
+                if abs(value - median) > deviations * _MAD_TO_SIGMA * _median(scratch, count):
+                    result = median
+    if result != value:
+        state["run"] += 1
+    elif state["run"] < _LONGEST_SPIKE or state["run"] >= size:
+        state["run"] = 0
+    else:
+        state["run"] += 1  # let the window fill with the new level
+    if size > 0:
+        window[seen % size] = value
+    _track_noise(state, value)
+    return result
+
+
+@kernel
+def _track_noise(state: Array, value: float) -> None:
+    """Second differences see the noise and not the trend."""
+    seen = state["seen"]
+    change = value - state["previous"] if seen > 0 else 0.0
+    if seen >= 2:
+        size = abs(change - state["change"]) * _SECOND_DIFFERENCE_TO_SIGMA
+        if seen > _SETTLED and state["noise"] > 0.0:
+            size = min(size, 5.0 * state["noise"])
+        state["noise"] += (size - state["noise"]) * max(1.0 / (seen - 1), 0.03)
+    state["previous"], state["change"], state["seen"] = value, change, seen + 1

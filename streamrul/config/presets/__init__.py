@@ -1,0 +1,1 @@
+"""Fleet definitions that a config can name."""

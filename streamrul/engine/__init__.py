@@ -1,0 +1,1 @@
+"""Readings to updates, with no clock, socket or global random state."""

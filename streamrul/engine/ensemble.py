@@ -1,0 +1,89 @@
+"""Ticks to fused distributions: the members, then weights, pooling and calibration."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from streamrul.arrays import Array, Arrays, Layout, prefixed, section
+from streamrul.config.fleet import Fleet, Fusion
+from streamrul.engine.model import FleetModel
+from streamrul.engine.table import AssetTable
+from streamrul.errors import InputError
+from streamrul.fusion.pooling import POOLS, pool, screen, summarise
+from streamrul.fusion.registry import resolve_method
+from streamrul.members.base import LEVELS, Context, Member, Ticks
+from streamrul.members.registry import resolve
+from streamrul.records import Flag
+
+_COLD_HORIZON = 50.0  # times the asset's age
+
+
+class Forecast(NamedTuple):
+    members: Array  # [tick, member, level]
+    weights: Array
+    bias: Array
+    fused: Array  # [tick, level]
+    mean: Array
+    p_fail: Array
+    flags: Array
+
+
+class Ensemble:
+    def __init__(self, fleet: Fleet, context: Context, model: FleetModel) -> None:
+        self.members: dict[str, Member] = {}
+        for name, table in model.members.items():
+            kind, settings = resolve(name, table)
+            try:
+                self.members[name] = kind(context, settings, section(f"member/{name}", model.arrays))
+            except InputError as error:
+                raise InputError(f"fleets.{fleet.name}.members.{name}: {error}") from None
+        fusion = Fusion(**model.fusion)
+        self._weigher = resolve_method(fusion.method)(context, fusion, section("fusion", model.arrays))
+        self._pool = POOLS.index(fusion.pool)
+        self._horizon = fleet.max_rul or model.horizon
+        self._within = np.array(fleet.horizons, np.float64)
+        self._always = Flag.COLD_START if model.is_cold else 0
+
+    def layout(self) -> Layout:
+        layout = prefixed("fusion", self._weigher.layout())
+        for name, member in self.members.items():
+            layout |= prefixed(f"member/{name}", member.layout())
+        return layout
+
+    def forecast(self, table: AssetTable, ticks: Ticks) -> Forecast:
+        count = len(ticks.row)
+        by_member = np.full((len(self.members), count, len(LEVELS)), np.nan)
+        for answers, (name, member) in zip(by_member, self.members.items(), strict=True):
+            step_safely(member, table.state(f"member/{name}"), ticks, answers)
+        quantiles = np.ascontiguousarray(by_member.transpose(1, 0, 2))
+        horizon = (
+            np.full(count, self._horizon) if self._horizon else np.maximum(_COLD_HORIZON * ticks.age, 1.0)
+        )
+        broken = screen(quantiles, horizon)
+
+        weights, bias = np.ones(quantiles.shape[:2]), np.zeros(quantiles.shape[:2])
+        self._weigher.step(table.state("fusion"), ticks, quantiles, weights, bias)
+        fused = pool(self._pool, quantiles, weights, bias, horizon)
+        mean, p_fail = summarise(fused, horizon, self._within)
+        flags = broken * int(Flag.MEMBER_FAILED) | (fused[:, -2] >= horizon) * int(Flag.BEYOND_HORIZON)
+        return Forecast(quantiles, weights, bias, fused, mean, p_fail, flags | int(self._always))
+
+
+def step_safely(member: Member, state: Arrays, ticks: Ticks, quantiles: Array) -> None:
+    """Where the member raises, go back and take the ticks one by one, so only those at fault go unanswered."""
+    if not member.may_raise:
+        member.step(state, ticks, quantiles)
+        return
+    rows = np.unique(ticks.row)
+    before = {name: array[rows] for name, array in state.items()}
+    try:
+        member.step(state, ticks, quantiles)
+    except Exception:
+        for name, array in state.items():
+            array[rows] = before[name]
+        if len(quantiles) == 1:
+            quantiles[:] = -1.0  # `screen` flags it
+            return
+        quantiles[:] = np.nan
+        for at in range(len(quantiles)):
+            step_safely(member, state, ticks.take(slice(at, at + 1)), quantiles[at : at + 1])

@@ -1,0 +1,1 @@
+"""Readings in, updates out: messages, tables and time."""

@@ -1,0 +1,1 @@
+"""From several members' distributions to one: weights, bias, pooling, calibration."""

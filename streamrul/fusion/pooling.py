@@ -1,0 +1,165 @@
+"""One distribution from several, and what is read off it."""
+
+import math
+
+import numpy as np
+
+from streamrul.arrays import Array
+from streamrul.compiled import kernel
+from streamrul.members.base import LEVELS, MEDIAN
+
+POOLS = ("linear", "average", "geometric")
+_LINEAR, _AVERAGE, _GEOMETRIC = range(3)
+# A distribution's CDF is taken as straight between its quantiles, and reaches 0 and 1 just outside them.
+_KNOT_LEVELS = np.r_[0.0, LEVELS, 1.0]
+_TAIL = 0.5
+TINY_SHARE = 1e-6
+"""RUL is floored at this share of the horizon wherever its log is taken."""
+
+
+@kernel
+def screen(quantiles: Array, horizon: Array) -> Array:
+    """Cap members' answers at the horizon and silence the unusable ones. Returns the ticks that had one."""
+    broken = np.zeros(len(quantiles), np.bool_)
+    for tick in range(quantiles.shape[0]):
+        for member in range(quantiles.shape[1]):
+            silent, usable, previous = True, True, 0.0
+            for level in range(len(LEVELS)):
+                value = quantiles[tick, member, level]
+                silent &= math.isnan(value)
+                usable &= value >= previous * (1.0 - 1e-6)
+                previous = max(value, previous)
+                quantiles[tick, member, level] = min(previous, horizon[tick])
+            if not usable:
+                for level in range(len(LEVELS)):
+                    quantiles[tick, member, level] = np.nan
+                broken[tick] |= not silent
+    return broken
+
+
+@kernel
+def pool(kind: int, quantiles: Array, weights: Array, bias: Array, horizon: Array) -> Array:
+    """The fused quantiles [tick, level]. Leaves `weights` summing to 1 over the members that spoke."""
+    ticks, members = weights.shape
+    fused = np.full((ticks, len(LEVELS)), np.nan)
+    knots = np.empty((members, len(_KNOT_LEVELS)))
+    cursor = np.empty(members, np.int64)
+    for tick in range(ticks):
+        if not _normalise(quantiles, weights, bias, tick):
+            continue
+        if kind == _LINEAR:
+            for member in range(members):
+                _knots(quantiles[tick, member], bias[tick, member], knots[member])
+            _mixture_quantiles(knots, weights[tick], cursor, fused[tick])
+            continue
+        floor = TINY_SHARE * horizon[tick]
+        for level in range(len(LEVELS)):
+            fused[tick, level] = 0.0
+        for member in range(members):
+            weight, shift = weights[tick, member], bias[tick, member]
+            if weight == 0.0:
+                continue
+            median = max(quantiles[tick, member, MEDIAN], floor)
+            factor = max(median - shift, floor) / median
+            for level in range(len(LEVELS)):
+                value = quantiles[tick, member, level]
+                if kind == _AVERAGE:
+                    fused[tick, level] += weight * max(value - shift, 0.0)
+                else:
+                    fused[tick, level] += weight * math.log(max(value, floor) * factor)
+        if kind == _GEOMETRIC:
+            for level in range(len(LEVELS)):
+                fused[tick, level] = math.exp(fused[tick, level])
+    return fused
+
+
+@kernel
+def _normalise(quantiles: Array, weights: Array, bias: Array, tick: int) -> bool:
+    total, speakers = 0.0, 0
+    for member in range(weights.shape[1]):
+        speaks = not math.isnan(quantiles[tick, member, MEDIAN])
+        if not (speaks and 0.0 < weights[tick, member] < np.inf):
+            weights[tick, member] = 0.0
+        if not (speaks and math.isfinite(bias[tick, member])):
+            bias[tick, member] = 0.0
+        total += weights[tick, member]
+        speakers += speaks
+    for member in range(weights.shape[1]):
+        if total > 0.0:
+            weights[tick, member] /= total
+        elif not math.isnan(quantiles[tick, member, MEDIAN]):
+            weights[tick, member] = 1.0 / speakers
+    return speakers > 0
+
+
+@kernel
+def _knots(quantiles: Array, shift: float, knots: Array) -> None:
+    for level in range(len(LEVELS)):
+        knots[level + 1] = max(quantiles[level] - shift, 0.0)
+    knots[0] = max(knots[1] - _TAIL * (knots[2] - knots[1]), 0.0)
+    knots[-1] = knots[-2] + _TAIL * (knots[-2] - knots[-3])
+
+
+@kernel
+def _mixture_quantiles(knots: Array, weights: Array, cursor: Array, fused: Array) -> None:
+    """The linear opinion pool: sweep all members' knots in order, adding up probability."""
+    last = len(_KNOT_LEVELS)
+    for member in range(len(weights)):
+        cursor[member] = 0 if weights[member] > 0.0 else last
+    position = mass = 0.0
+    level = 0
+    while level < len(LEVELS):
+        nearest, reach, density = -1, np.inf, 0.0
+        for member in range(len(weights)):
+            at = cursor[member]
+            if at == last:
+                continue
+            if knots[member, at] < reach:
+                nearest, reach = member, knots[member, at]
+            if at > 0 and knots[member, at] > knots[member, at - 1]:
+                share = weights[member] * (_KNOT_LEVELS[at] - _KNOT_LEVELS[at - 1])
+                density += share / (knots[member, at] - knots[member, at - 1])
+        if nearest < 0:
+            break
+        gained = density * (reach - position) if reach > position else 0.0
+        while level < len(LEVELS) and mass + gained >= LEVELS[level]:
+            fused[level] = min(position + (LEVELS[level] - mass) / density, reach)
+            level += 1
+        position, mass = reach, mass + gained
+        at = cursor[nearest]
+        if at > 0 and knots[nearest, at] == knots[nearest, at - 1]:  # a point mass
+            mass += weights[nearest] * (_KNOT_LEVELS[at] - _KNOT_LEVELS[at - 1])
+            while level < len(LEVELS) and mass >= LEVELS[level]:
+                fused[level] = position
+                level += 1
+        cursor[nearest] += 1
+    fused[level:] = position
+
+
+@kernel
+def summarise(fused: Array, horizon: Array, within: Array) -> tuple[Array, Array]:
+    """Cap `fused` at the horizon; return its mean and the probability of failure within each span."""
+    mean = np.full(len(fused), np.nan)
+    p_fail = np.full((len(fused), len(within)), np.nan)
+    knots = np.empty(len(_KNOT_LEVELS))
+    for tick in range(len(fused)):
+        if math.isnan(fused[tick, MEDIAN]):
+            continue
+        for level in range(len(LEVELS)):
+            if fused[tick, level] > horizon[tick] * (1.0 - 1e-9):
+                fused[tick, level] = horizon[tick]
+        _knots(fused[tick], 0.0, knots)
+        knots[-1] = min(knots[-1], horizon[tick])
+        mean[tick] = 0.0
+        p_fail[tick] = 0.0
+        for at in range(1, len(knots)):
+            share, low, high = _KNOT_LEVELS[at] - _KNOT_LEVELS[at - 1], knots[at - 1], knots[at]
+            mean[tick] += share * 0.5 * (low + high)
+            # What lies past the horizon is not known to fail within any span.
+            if low < horizon[tick]:
+                for span in range(len(within)):
+                    if within[span] >= high:
+                        p_fail[tick, span] = _KNOT_LEVELS[at]
+                    elif within[span] > low:
+                        p_fail[tick, span] += share * (within[span] - low) / (high - low)
+    return mean, p_fail

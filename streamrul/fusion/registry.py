@@ -1,0 +1,17 @@
+"""The names a config can give as `fusion.method`."""
+
+from streamrul.config.table import suggestion
+from streamrul.errors import InputError
+from streamrul.fusion.base import Weigher
+from streamrul.members.registry import import_object
+
+METHODS = {
+    "equal": "streamrul.fusion.base:Equal",
+}
+
+
+def resolve_method(method: str) -> type[Weigher]:
+    if method not in METHODS:
+        raise InputError(f"fusion.method: no method {method!r}; {suggestion(method, ['auto', *METHODS])}")
+    weigher: type[Weigher] = import_object(METHODS[method])
+    return weigher

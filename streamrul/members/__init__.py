@@ -1,0 +1,1 @@
+"""One RUL method per file, behind the protocol in `base`."""

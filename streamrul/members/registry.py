@@ -1,0 +1,36 @@
+"""The names a config can give as a member's `kind`."""
+
+import importlib
+from collections.abc import Mapping
+from typing import Any
+
+from streamrul.config.table import Table, parse_table, suggestion
+from streamrul.errors import InputError
+from streamrul.members.base import Member
+
+# Imported on demand, so that start-up pays only for the members in use.
+KINDS = {
+    "lifetime": "streamrul.members.lifetime:Lifetime",
+    "trend": "streamrul.members.trend:Trend",
+}
+
+
+def import_object(path: str) -> Any:
+    """The object that `module:name` stands for."""
+    module, _, name = path.partition(":")
+    try:
+        return getattr(importlib.import_module(module), name)
+    except (ImportError, AttributeError, ValueError, TypeError, SyntaxError) as error:
+        raise InputError(f"cannot import {path!r}: {error}; is its folder on PYTHONPATH?") from None
+
+
+def resolve(name: str, table: Mapping[str, Any]) -> tuple[type[Member], Table]:
+    """A member's class and checked settings. Its `kind` defaults to its name."""
+    kind = str(table.get("kind", name))
+    if kind not in KINDS and ":" not in kind:
+        raise InputError(f"members.{name}: no member of kind {kind!r}; {suggestion(kind, KINDS)}")
+    member = import_object(KINDS.get(kind, kind))
+    if not (isinstance(member, type) and issubclass(member, Member)):
+        raise InputError(f"members.{name}: {kind!r} is not a subclass of streamrul.Member")
+    settings = {key: value for key, value in table.items() if key != "kind"}
+    return member, parse_table(member.Settings, settings, f"members.{name}")

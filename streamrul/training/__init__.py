@@ -1,0 +1,1 @@
+"""From history to fitted models, and their format on disk."""
