@@ -1,0 +1,1 @@
+"""The five papers' experiments, re-run on simulated fleets through the engine."""
