@@ -5,6 +5,8 @@ from typing import Any
 from numpy.typing import DTypeLike, NDArray
 
 Array = NDArray[Any]
+Record = Any
+"""One entry of a structured array, which kernels change in place."""
 Arrays = dict[str, Array]
 Layout = dict[str, tuple[tuple[int, ...], DTypeLike]]
 """The state one asset needs: name -> (shape, dtype). The engine adds a leading axis, a row per asset."""

@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from streamrul.arrays import Array
+from streamrul.arrays import Array, Record
 from streamrul.compiled import kernel
 
 HAMPEL = np.dtype([("seen", "i8"), ("run", "i8"), ("noise", "f8"), ("previous", "f8"), ("change", "f8")])
@@ -26,7 +26,7 @@ def _median(values: Array, count: int) -> float:
 
 
 @kernel
-def hampel(state: Array, window: Array, scratch: Array, value: float, deviations: float) -> float:
+def hampel(state: Record, window: Array, scratch: Array, value: float, deviations: float) -> float:
     """The value, or the median of the readings before it where it lies too far from them."""
     seen, size = state["seen"], len(window)
     count = min(seen, size)
@@ -59,7 +59,7 @@ def hampel(state: Array, window: Array, scratch: Array, value: float, deviations
 
 
 @kernel
-def _track_noise(state: Array, value: float) -> None:
+def _track_noise(state: Record, value: float) -> None:
     """Second differences see the noise and not the trend."""
     seen = state["seen"]
     change = value - state["previous"] if seen > 0 else 0.0

@@ -5,7 +5,7 @@ Values here are margins: direction * (value - threshold), so wear always rises a
 
 import numpy as np
 
-from streamrul.arrays import Array
+from streamrul.arrays import Array, Record
 from streamrul.compiled import kernel
 
 WEAR = np.dtype(
@@ -26,7 +26,7 @@ _LOW_READINGS = 3
 
 
 @kernel
-def follow(wear: Array, margin: float, noise: float) -> None:
+def follow(wear: Record, margin: float, noise: float) -> None:
     """Smooth only as much as the noise asks for."""
     seen = wear["seen"]
     if seen == 0:
@@ -40,7 +40,7 @@ def follow(wear: Array, margin: float, noise: float) -> None:
 
 
 @kernel
-def has_crossed(wear: Array, margin: float, noise: float, time: float) -> bool:
+def has_crossed(wear: Record, margin: float, noise: float, time: float) -> bool:
     """A CUSUM test on the unfiltered margin. Call it before `follow`."""
     score = margin / noise if noise > 0.0 else (np.inf if margin >= 0.0 else -np.inf)
     if margin >= 0.0:
@@ -55,7 +55,7 @@ def has_crossed(wear: Array, margin: float, noise: float, time: float) -> bool:
 
 
 @kernel
-def looks_renewed(wear: Array, margin: float, noise: float, time: float) -> bool:
+def looks_renewed(wear: Record, margin: float, noise: float, time: float) -> bool:
     """True while a well-worn signal reads as new. Counts the run for `is_replaced`."""
     worn = wear["level"] - wear["best"]
     renewed = (
@@ -71,12 +71,12 @@ def looks_renewed(wear: Array, margin: float, noise: float, time: float) -> bool
 
 
 @kernel
-def is_replaced(wear: Array, time: float, tick: float) -> bool:
+def is_replaced(wear: Record, time: float, tick: float) -> bool:
     return bool(wear["low_run"] >= _LOW_READINGS and time - wear["low_since"] >= tick)
 
 
 @kernel
-def is_worn_out(wear: Array, noise: float) -> bool:
+def is_worn_out(wear: Record, noise: float) -> bool:
     """Whether the signal stands at its threshold, as far as its noise and its last step let one tell."""
     slack = min(2.0 * noise + max(wear["climb"], 0.0), 0.1 * abs(wear["best"]))
     return bool(wear["seen"] >= 3 and wear["level"] + slack >= 0.0)

@@ -38,7 +38,9 @@ class Ensemble:
             except InputError as error:
                 raise InputError(f"fleets.{fleet.name}.members.{name}: {error}") from None
         fusion = Fusion(**model.fusion)
-        self._weigher = resolve_method(fusion.method)(context, fusion, section("fusion", model.arrays))
+        self._weigher = resolve_method(fusion.method)(
+            context.following(self.members.values()), fusion, section("fusion", model.arrays)
+        )
         self._pool = POOLS.index(fusion.pool)
         self._horizon = fleet.max_rul or model.horizon
         self._within = np.array(fleet.horizons, np.float64)
@@ -70,7 +72,7 @@ class Ensemble:
 
 
 def step_safely(member: Member, state: Arrays, ticks: Ticks, quantiles: Array) -> None:
-    """Where the member raises, go back and take the ticks one by one, so only those at fault go unanswered."""
+    """If the member raises, go back and take the ticks one by one: only those at fault go unanswered."""
     if not member.may_raise:
         member.step(state, ticks, quantiles)
         return

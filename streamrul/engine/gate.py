@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from streamrul.arrays import Array, Arrays, Layout
+from streamrul.arrays import Array, Arrays, Layout, Record
 from streamrul.compiled import kernel
 from streamrul.config.fleet import Fleet
 from streamrul.randomness import mix
@@ -194,7 +194,7 @@ def _copy(source: Array, index: int, target: Array, at: int) -> int:
 
 
 @kernel
-def _is_duplicate(clock: Array, recent: Array, row: int, bits: Array, index: int) -> bool:
+def _is_duplicate(clock: Record, recent: Array, row: int, bits: Array, index: int) -> bool:
     digest = np.uint64(1)
     for column in range(bits.shape[1]):
         digest = mix(digest, bits[index, column])
@@ -207,8 +207,8 @@ def _is_duplicate(clock: Array, recent: Array, row: int, bits: Array, index: int
 
 
 @kernel
-def _is_still_news(clock: Array, signal_time: Array, row: int, packed: Array, index: int) -> bool:
-    """A late reading of this life is used when it is the newest of each signal it carries, as lab results are."""
+def _is_still_news(clock: Record, signal_time: Array, row: int, packed: Array, index: int) -> bool:
+    """A late reading of this life is used if it is the newest of each signal it has, as lab results are."""
     time = packed[index, TIME]
     news, carries = time > clock["life_end"], False
     for signal in range(signal_time.shape[1]):
@@ -219,7 +219,7 @@ def _is_still_news(clock: Array, signal_time: Array, row: int, packed: Array, in
 
 
 @kernel
-def _is_jump(clock: Array, signal_gap: Array, row: int, packed: Array, index: int, max_gap: float) -> bool:
+def _is_jump(clock: Record, signal_gap: Array, row: int, packed: Array, index: int, max_gap: float) -> bool:
     if clock["newest"] == -np.inf:
         return False
     own = any_signal = 0.0
@@ -232,8 +232,8 @@ def _is_jump(clock: Array, signal_gap: Array, row: int, packed: Array, index: in
 
 
 @kernel
-def _should_rewind(clock: Array, time: float) -> bool:
-    """A wild time gets past `_is_jump` when it comes first, or twice. The readings after it then outvote it."""
+def _should_rewind(clock: Record, time: float) -> bool:
+    """A wild time gets past `_is_jump` when it comes first, or twice. The next readings then outvote it."""
     if clock["since_jump"] > _UNPROVEN_READINGS or time <= max(clock["before_jump"], clock["life_end"]):
         return False
     gap = time - clock["stray"]
@@ -243,7 +243,7 @@ def _should_rewind(clock: Array, time: float) -> bool:
 
 @kernel
 def _note_times(
-    clock: Array, signal_time: Array, signal_gap: Array, row: int, packed: Array, index: int
+    clock: Record, signal_time: Array, signal_gap: Array, row: int, packed: Array, index: int
 ) -> None:
     time = packed[index, TIME]
     clock["newest"] = max(clock["newest"], time)
@@ -258,7 +258,7 @@ def _note_times(
 
 @kernel
 def _queue(
-    clock: Array,
+    clock: Record,
     buffers: Array,
     row: int,
     packed: Array,
@@ -284,7 +284,7 @@ def _queue(
 
 
 @kernel
-def _release(clock: Array, buffers: Array, row: int, until: float, readings: Array, count: int) -> int:
+def _release(clock: Record, buffers: Array, row: int, until: float, readings: Array, count: int) -> int:
     buffer, due = buffers[row], 0
     while due < clock["waiting"] and buffer[due, TIME] <= until:
         count = _copy(buffer, due, readings, count)

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from streamrul.arrays import Array, Arrays, Layout
+from streamrul.arrays import Array, Arrays, Layout, Record
 from streamrul.compiled import kernel
 from streamrul.conditioning.hampel import HAMPEL, hampel
 from streamrul.conditioning.onset import BLOCKS, level_left_normal, window_rose
@@ -274,7 +274,7 @@ def _begin(state: _State, row: int, time: float, start: float) -> None:
 
 
 @kernel
-def _end(life: Array, mark: Array, ending: int, failed: bool, age: float) -> None:
+def _end(life: Record, mark: Record, ending: int, failed: bool, age: float) -> None:
     crossed = not math.isnan(life["failed_at"])
     mark["ending"], mark["ended_in_failure"] = ending, failed or crossed
     mark["duration"] = life["failed_at"] if crossed else age
@@ -306,7 +306,7 @@ def _scale(
 
 
 @kernel
-def _relative(channel: Array, value: float, trust: float) -> float:
+def _relative(channel: Record, value: float, trust: float) -> float:
     """As a multiple of the asset's new value: the fleet's, corrected by its own first readings."""
     count = channel["baseline_count"]
     plausible = trust + count < 2.0 or 0.7 < value * (trust + count) / (trust + channel["baseline_sum"]) < 1.4
@@ -327,14 +327,14 @@ def _health(weights: Array, channels: Array, row: int) -> float:
 
 @kernel
 def _emit(
-    life: Array,
+    life: Record,
     channels: Array,
     row: int,
     key: np.uint64,
     delay: float,
     ticks: Ticks,
     raw: Array,
-    mark: Array,
+    mark: Record,
     at: int,
 ) -> None:
     age = life["time"] - life["start"]

@@ -54,7 +54,7 @@ def trace_layout(fleet: Fleet, members: int) -> Layout:
 def record(state: Arrays, conditioned: Conditioned, predictions: Array, average: bool) -> Arrays:
     """Add the ticks. Returns the traces of the lives that ended, a row each, in order."""
     layout: Layout = {name: (array.shape[1:], array.dtype) for name, array in state.items()}
-    ended = allocate(layout, np.count_nonzero(conditioned.marks["ending"]))
+    ended = allocate(layout, int(np.count_nonzero(conditioned.marks["ending"])))
     ticks, marks, raw, _ = conditioned
     _record(
         _State(**state), _State(**ended), ticks.row, ticks.step, ticks.age, marks, raw, predictions, average

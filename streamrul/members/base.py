@@ -1,7 +1,7 @@
 """The protocol every RUL method follows, and what it is given."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
 from typing import Any, ClassVar, NamedTuple
 
@@ -65,6 +65,7 @@ class Channel:
 class Context:
     channels: tuple[Channel, ...]
     seed: int = 0
+    member_signals: tuple[int, ...] = ()  # for fusion: the channel each member follows, or -1
 
     @property
     def indicator(self) -> int:
@@ -82,6 +83,13 @@ class Context:
             raise InputError(f"no signal {name!r}; {suggestion(name, names)}")
         return names.index(name)
 
+    def following(self, members: Iterable["Member"]) -> "Context":
+        """The context a fusion method gets."""
+        named = [getattr(member.settings, "signal", None) for member in members]
+        return replace(
+            self, member_signals=tuple(self.find(name) if name else self.indicator for name in named)
+        )
+
     def find_with_threshold(self, name: str | None) -> int:
         index = self.find(name)
         if not self.channels[index].direction:
@@ -97,6 +105,12 @@ class Life:
     ticks: Ticks
     duration: float  # its age at the failure, or when it was last seen
     failed: bool
+    guessed_end: float = np.nan  # for a censored life: a draw of the age at which it would have failed
+
+    @property
+    def end(self) -> float:
+        """The age at failure, known or guessed; NaN where neither."""
+        return self.duration if self.failed else self.guessed_end
 
     @property
     def rul(self) -> Array:
@@ -118,6 +132,11 @@ class History:
     def failures(self) -> list[Life]:
         return [life for life in self.lives if life.failed]
 
+    @property
+    def ended(self) -> list[Life]:
+        """The failures, and the censored lives with a guessed end. Failures alone are biased to short lives."""
+        return [life for life in self.lives if life.end > 0]
+
     def of(self, lives: Sequence[Life]) -> "History":
         return replace(self, lives=tuple(lives))
 
@@ -131,7 +150,7 @@ class Member(ABC):
     needs_history: ClassVar[bool] = True
     """False where it also runs cold, with nothing learned."""
     may_raise: bool = True
-    """Where True, the engine keeps a copy of the state, so that an exception costs only the asset at fault."""
+    """Where True, the engine copies the state first, so that an exception costs only the asset at fault."""
 
     def __init__(self, context: Context, settings: Any, learned: Arrays) -> None:
         self.context = context

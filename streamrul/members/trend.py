@@ -7,7 +7,7 @@ import math
 
 import numpy as np
 
-from streamrul.arrays import Array, Arrays, Layout
+from streamrul.arrays import Array, Arrays, Layout, Record
 from streamrul.compiled import kernel, vector_kernel
 from streamrul.members.base import LEVELS, CompiledMember, Context, OneSignal, Ticks
 
@@ -99,7 +99,7 @@ def _step(
 
 
 @kernel
-def _remember(record: Array, buckets: Array, age: float, value: float) -> None:
+def _remember(record: Record, buckets: Array, age: float, value: float) -> None:
     used = record["used"]
     if used == 0 or buckets[used - 1, _COUNT] >= record["capacity"]:
         if used == _BUCKETS:

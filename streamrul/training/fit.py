@@ -52,6 +52,6 @@ def fit_fleet(
         for life_predictions in predictions:
             screen(life_predictions, np.full(len(life_predictions), horizon))
         arrays |= prefixed(
-            "fusion", resolve_method(method).learn(context, Fusion(**fusion), history, predictions)
+            "fusion", resolve_method(method).learn(context.following(k(context, s, k.learn(context, s, history)) for k, s in kinds.values()), Fusion(**fusion), history, predictions)
         )
     return FleetModel(definition_of(fleet), members, fusion, horizon, arrays, {"lives": len(history.lives)})

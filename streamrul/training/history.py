@@ -27,7 +27,7 @@ class Segmented:
 
 
 def segment(fleet: Fleet, batches: Sequence[Readings], scaling: Scaling | None = None) -> Segmented:
-    """Cut a history into lives, by asset in order of appearance. Ticks after a life's failure are left out."""
+    """Cut a history into lives, by asset in order of appearance. Ticks after a failure are left out."""
     arrays = prefixed("scaling", scaling._asdict()) if scaling else {}
     model = FleetModel(definition_of(fleet), {}, {"method": "equal", "pool": "linear"}, arrays=arrays)
     engine, parts, rejections = Engine(fleet, model), [], []
@@ -71,7 +71,7 @@ def segment(fleet: Fleet, batches: Sequence[Readings], scaling: Scaling | None =
 
 
 def _open_ending(context: Context, signals: int, ticks: Ticks, status: Array) -> tuple[float, bool]:
-    """A life with no event failed if a crossing was confirmed, or if it stops on an unspiked reading past the limit."""
+    """With no event, a life failed if a crossing was confirmed or its last clean reading is past the limit."""
     confirmed = np.flatnonzero(status == Status.FAILED)
     last = confirmed[0] if len(confirmed) else len(status) - 1
     for at, channel in enumerate(context.channels[:signals]):
@@ -88,6 +88,7 @@ def _refuse_disorder(rejections: Sequence[Rejection], readings: int) -> None:
         first = rejections[0]
         where = first.origin.decode(errors="replace") or "the history"
         raise InputError(
-            f"{where}: asset {first.asset!r}: {first.detail}. {len(rejections)} of {readings} readings are unusable; "
+            f"{where}: asset {first.asset!r}: {first.detail}. "
+            f"{len(rejections)} of {readings} readings are unusable; "
             "each asset's time must keep rising, also from one life to the next (see also lateness)"
         )
