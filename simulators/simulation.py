@@ -1,0 +1,130 @@
+"""From single lives to a fleet's stream of readings."""
+
+import zlib
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import polars as pl
+
+from streamrul.arrays import Array, Arrays
+from streamrul.config.fleet import Fleet
+from streamrul.config.table import parse_table, suggestion
+from streamrul.errors import InputError
+from streamrul.records import Event, Readings
+from streamrul_simulators import capacitor, crack, fuel_cell, indicator, plant_filter
+from streamrul_simulators.case import Run
+from streamrul_simulators.faults import with_faults
+
+CASES = {
+    "capacitor": capacitor.CASE,
+    "filter": plant_filter.CASE,
+    "indicator": indicator.CASE,
+    "fuel-cell": fuel_cell.CASE,
+    "crack": crack.CASE,
+}
+_EVENT_NAMES = {int(Event.FAILURE): "failure", int(Event.REPLACEMENT): "replacement"}
+_WEAR, _SENSOR, _FAULTS = range(3)
+
+
+@dataclass(frozen=True)
+class Simulation:
+    case: str
+    frame: pl.DataFrame
+    """asset, time, the signals and event, in order of arrival. Null where not measured."""
+    truth: pl.DataFrame
+    """For each row of `frame`: true_rul, and the true state that decides the failure."""
+    lives: pl.DataFrame
+    """asset, life, start, failure (its true time, even where censored), end (last seen), censored."""
+
+    def readings(self, fleet: Fleet) -> Readings:
+        absent = np.full(len(self.frame), np.nan)
+        values = [self.frame[name].to_numpy() if name in self.frame else absent for name in fleet.signals]
+        codes = {name: code for code, name in _EVENT_NAMES.items()}
+        return Readings.of(
+            self.frame["asset"].to_list(),
+            self.frame["time"].to_numpy(writable=True),
+            np.column_stack(values),
+            self.frame["event"]
+            .replace_strict(codes, default=0, return_dtype=pl.Int8)
+            .to_numpy(writable=True),
+        )
+
+    def true_rul(self, assets: Sequence[str], times: Sequence[float] | Array) -> Array:
+        """Time to the failure of the life each asset was in; NaN before its first, or for a stranger."""
+        asked = pl.DataFrame(
+            {"asset": pl.Series(assets, dtype=pl.String), "time": np.asarray(times, np.float64)}
+        ).with_row_index()
+        found = asked.sort("time").join_asof(
+            self.lives.sort("start"), left_on="time", right_on="start", by="asset", check_sortedness=False
+        )
+        found = found.sort("index")
+        return np.maximum((found["failure"] - found["time"]).to_numpy(), 0.0)
+
+
+def simulate(case: str, assets: int, seed: int, **options: Any) -> Simulation:
+    """Asset i's lives depend on (seed, i) alone, whatever the number of assets and the sampling."""
+    if case not in CASES:
+        raise InputError(f"no case {case!r}; {suggestion(case, CASES)}")
+    if assets < 1 or seed < 0:
+        raise InputError("simulate at least one asset, with a seed of 0 or more")
+    model = CASES[case]
+    settings: Any = parse_table(model.options, options, case)
+
+    def random(asset: int, life: int, purpose: int) -> np.random.Generator:
+        key = (zlib.crc32(case.encode()), asset, life, purpose)
+        return np.random.default_rng(np.random.SeedSequence(seed, spawn_key=key))
+
+    runs = {
+        (asset, life): model.run(random(asset, life, _WEAR), random(asset, life, _SENSOR), settings)
+        for asset in range(assets)
+        for life in range(settings.lives)
+    }
+    durations = sorted(run.duration for run in runs.values())
+    followed = durations[min(settings.complete or len(runs), len(runs)) - 1]
+    names = pl.Series("asset", [f"{model.noun}-{asset}" for asset in range(assets)])
+    signals = list(runs[0, 0].signals)
+    parts, lives, end = [], [], 0.0
+    for (asset, life), run in runs.items():
+        start = end + settings.interval if life else 0.0
+        censored = run.duration > followed
+        end = start + min(run.duration, followed)
+        event = Event.REPLACEMENT if censored else Event.FAILURE
+        if not settings.events or (censored and life == settings.lives - 1):
+            event = Event.NONE
+        rows = with_faults(
+            random(asset, life, _FAULTS), _rows(run, start, followed, event), signals, settings
+        )
+        parts.append(rows | {"asset": np.full(len(rows["time"]), asset, np.int32)})
+        lives.append((names[asset], life, start, start + run.duration, rows["time"][-1], censored))
+
+    columns = {name: np.concatenate([part[name] for part in parts]) for name in parts[0]}
+    table = pl.DataFrame(columns, nan_to_null=True)[np.argsort(columns["arrival"], kind="stable")]
+    frame = table.select(
+        names.gather(table["asset"]),
+        "time",
+        *signals,
+        pl.col("event").replace_strict(_EVENT_NAMES, default=None, return_dtype=pl.String),
+    )
+    return Simulation(
+        case,
+        frame,
+        table.select("true_rul", pl.col("state").alias(model.state)),
+        pl.DataFrame(lives, ["asset", "life", "start", "failure", "end", "censored"], orient="row"),
+    )
+
+
+def _rows(run: Run, start: float, followed: float, event: Event) -> Arrays:
+    """A life's columns up to the age `followed`. An event between two samples gets a row of its own."""
+    last = min(run.duration, followed)
+    kept = run.age <= last
+    age = run.age[kept].astype(np.float64)
+    columns = {name: column[kept] for name, column in (run.signals | {"state": run.state}).items()}
+    if event and last - age[-1] > 1e-9:
+        age = np.r_[age, last]
+        columns = {name: np.r_[column, np.nan] for name, column in columns.items()}
+    events = np.zeros(len(age), np.int8)
+    if event:
+        age[-1], events[-1] = last, event
+    return {"time": start + age, **columns, "event": events, "true_rul": run.duration - age}
