@@ -1,0 +1,143 @@
+"""What the engine would have said during past lives, beside what then happened."""
+
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from streamrul.arrays import Array, Arrays
+from streamrul.config.fleet import Fleet
+from streamrul.engine.engine import Engine
+from streamrul.engine.model import FleetModel
+from streamrul.evaluation import metrics
+from streamrul.records import P10, P50, P90, Readings, Updates
+from streamrul.training.history import segment
+
+TrueRul = Callable[[Sequence[str], Array], Array]
+"""From assets and times to the true RUL at each; NaN where it is unknown."""
+
+_READINGS_PER_STEP = 50_000
+_KEPT = ("life", "time", "age", "quantiles", "mean", "member_quantiles", "weights")
+
+
+@dataclass(frozen=True)
+class PredictedLife:
+    """The updates published before a failure, an entry each. NaN where there was no prediction."""
+
+    asset: str
+    life: int
+    duration: float
+    age: Array
+    quantiles: Array  # [update, records.QUANTILE_NAMES]
+    mean: Array
+    member_names: tuple[str, ...]
+    member_quantiles: Array  # [update, member, records.QUANTILE_NAMES]
+    weights: Array  # [update, member]
+
+    @property
+    def true_rul(self) -> Array:
+        return self.duration - self.age
+
+    @property
+    def median(self) -> Array:
+        return self.quantiles[:, P50]
+
+    def quantiles_of(self, member: str | None = None) -> Array:
+        """A member's quantiles, or the fused ones."""
+        if member is None:
+            return self.quantiles
+        return self.member_quantiles[:, self.member_names.index(member)].astype(np.float64)
+
+
+def predict(
+    fleet: Fleet,
+    model: FleetModel | None,
+    batches: Sequence[Readings],
+    workers: int = 1,
+    true_rul: TrueRul | None = None,
+) -> list[PredictedLife]:
+    """Run the engine over the readings, cold where there is no model, and return the lives that failed.
+
+    Failures are found in the readings as `fit` finds them, unless `true_rul` knows better.
+    """
+    engine = Engine(fleet, model, workers)
+    by_asset = _updates_by_asset(engine, batches)
+    if true_rul is None:
+        history = segment(fleet, batches, engine.model.scaling(fleet) if engine.model.arrays else None)
+        lives = [
+            _life(engine, life.asset, number, life.duration, _take(own, own["life"] == number))
+            for life, number in zip(history.lives, history.numbers, strict=True)
+            if life.failed and (own := by_asset.get(life.asset))
+        ]
+    else:
+        lives = [
+            life for asset, own in by_asset.items() for life in _true_lives(engine, asset, own, true_rul)
+        ]
+    return [life for life in lives if len(life.age)]
+
+
+def error_of(lives: Sequence[PredictedLife], member: str | None = None) -> float:
+    """The error of a member, or of the fusion, averaged over lives."""
+    each = [metrics.error(life.age, life.quantiles_of(member)[:, P50], life.duration) for life in lives]
+    return metrics.mean_of(np.array(each))
+
+
+def coverage_of(lives: Sequence[PredictedLife], member: str | None = None) -> float:
+    bands = [(life, life.quantiles_of(member)) for life in lives]
+    each = [metrics.coverage(life.age, band[:, P10], band[:, P90], life.duration) for life, band in bands]
+    return metrics.mean_of(np.array(each))
+
+
+def _run(engine: Engine, batches: Sequence[Readings]) -> Iterator[Updates]:
+    for batch in batches:
+        for start in range(0, len(batch), _READINGS_PER_STEP):
+            yield engine.step(batch.take(slice(start, start + _READINGS_PER_STEP)))
+    yield engine.finish()
+
+
+def _updates_by_asset(engine: Engine, batches: Sequence[Readings]) -> dict[str, Arrays]:
+    numbers: dict[str, int] = {}
+    parts: dict[str, list[Array]] = {name: [] for name in ("asset", *_KEPT)}
+    for updates in _run(engine, batches):
+        # The bulk of the memory, so only the published levels are kept, in single precision.
+        updates.member_quantiles = updates.member_quantiles[:, :, 1:-1].astype(np.float32)
+        parts["asset"].append(np.array([numbers.setdefault(asset, len(numbers)) for asset in updates.assets]))
+        for name in _KEPT:
+            parts[name].append(getattr(updates, name))
+    owner = np.concatenate(parts.pop("asset"))
+    order = np.argsort(owner, kind="stable")
+    columns = {name: np.concatenate(parts.pop(name))[order] for name in _KEPT}
+    bounds = np.searchsorted(owner[order], np.arange(len(numbers) + 1))
+    return {asset: _take(columns, slice(bounds[at], bounds[at + 1])) for asset, at in numbers.items()}
+
+
+def _true_lives(engine: Engine, asset: str, own: Arrays, true_rul: TrueRul) -> Iterator[PredictedLife]:
+    """Cut where the true failure time changes, wherever the engine took lives to end."""
+    birth = own["time"][0] - own["age"][0]
+    left = true_rul([asset] * len(own["time"]), own["time"])
+    own, left = _take(own, left > 0), left[left > 0]
+    failure = own["time"] + left
+    starts = np.flatnonzero(np.diff(failure, prepend=-np.inf) > 1e-6 * left)
+    for number, (start, stop) in enumerate(zip(starts, [*starts[1:], len(left)], strict=False)):
+        updates = _take(own, slice(start, stop))
+        born = updates["time"][0] if number else birth
+        yield _life(engine, asset, number, failure[start] - born, updates | {"age": updates["time"] - born})
+
+
+def _life(engine: Engine, asset: str, number: int, duration: float, updates: Arrays) -> PredictedLife:
+    kept = _take(updates, slice(np.searchsorted(updates["age"], duration)))
+    return PredictedLife(
+        asset,
+        number,
+        float(duration),
+        kept["age"],
+        kept["quantiles"],
+        kept["mean"],
+        engine.member_names,
+        kept["member_quantiles"],
+        kept["weights"],
+    )
+
+
+def _take(columns: Arrays, chosen: Array | slice) -> Arrays:
+    return {name: column[chosen] for name, column in columns.items()}
