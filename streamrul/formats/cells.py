@@ -1,0 +1,156 @@
+"""Single values as people write them: ids, numbers and events. Files and messages share these rules."""
+
+import math
+import re
+import unicodedata
+from typing import Any
+
+from streamrul.config.fleet import Fleet
+from streamrul.config.inputs import LongForm
+from streamrul.records import Event
+
+MAX_ID_LENGTH = 256
+JOINERS = {"asset": "/", "time": " "}
+"""What goes between the parts of a field that is spread over several columns."""
+
+# What spreadsheets, databases and historians write in place of a value, as `fold` leaves it.
+_NOT_MEASURED = re.compile(
+    r"|-+|\?+|\*+|–|—|\\n|n/?a|n\.a|<na>|[+-]?nan|nat|null|none|nil|[+-]?inf(inity)?|missing|invalid|unknown"
+    r"|#(n/a|nv|div/0!|value!|wert!|ref!|num!|name\?|null!|error!?)|err(or)?|bad([ _]?[a-z][a-z _]*)?"
+    r"|no (data|result|sample|value)|(i/o )?timeout|comm fail(ure)?|(calc )?failed|(intf )?shut(down)?"
+    r"|scan off|pt created|configure|not connect(ed)?|out of serv(ice)?|arc off-line|offline"
+    r"|(over|under) ?range"
+)
+_NUMBER = re.compile(r"[+-]?(\d+\.?\d*|\.\d+)([eE][+-]?\d+)?", re.ASCII)
+_GROUPED = {
+    ".": re.compile(r"[+-]?[1-9]\d{0,2}([, '’]\d{3})+(\.\d*)?", re.ASCII),
+    ",": re.compile(r"[+-]?[1-9]\d{0,2}([. '’]\d{3})+(,\d*)?", re.ASCII),
+}
+_LONGEST_NUMBER = 100
+
+
+class BadValue(ValueError):
+    """Something in a message or row cannot be used. `reason` is a metric label; the text says what to do."""
+
+    def __init__(self, reason: str, detail: str) -> None:
+        super().__init__(detail)
+        self.reason = reason
+
+
+def shown(value: Any) -> str:
+    """A user's value, short and harmless enough for a message."""
+    if isinstance(value, dict | list):
+        return "an object" if isinstance(value, dict) else "a list"
+    text = repr(value[:80] if isinstance(value, str) else value)
+    return text if len(text) <= 60 else f"{text[:57]}..."
+
+
+def fold(text: str) -> str:
+    """The form in which names and keywords are compared."""
+    return _tidy(text).casefold()
+
+
+def _tidy(text: str) -> str:
+    return " ".join(unicodedata.normalize("NFKC", text).split())
+
+
+def asset_id(value: Any) -> str:
+    if type(value) is float and value.is_integer() and abs(value) < 2**53:
+        value = int(value)
+    if type(value) is int:
+        value = str(value)
+    if type(value) is not str:
+        raise BadValue("no_asset", f"the asset must be text or a whole number, not {shown(value)}")
+    name = value.strip()
+    if len(name) <= MAX_ID_LENGTH and not name.isascii():
+        name = unicodedata.normalize("NFC", name)
+    if len(name) > MAX_ID_LENGTH:
+        raise BadValue(
+            "id_too_long", f"the asset id has {len(name)} characters; the limit is {MAX_ID_LENGTH}"
+        )
+    if not name:
+        raise BadValue("no_asset", "the asset is empty")
+    return name
+
+
+def parse_number(text: str, decimal: str = ".") -> float | None:
+    """None where the text is not a number with this decimal mark."""
+    if len(text) > _LONGEST_NUMBER:
+        return None
+    text = unicodedata.normalize("NFKC", text).strip().replace("−", "-")
+    if _GROUPED[decimal].fullmatch(text):
+        text = re.sub(rf"[^\d{decimal}+-]", "", text)
+    if decimal == ",":
+        if "." in text:
+            return None
+        text = text.replace(",", ".")
+    return float(text) if _NUMBER.fullmatch(text) else None
+
+
+def is_placeholder(text: str) -> bool:
+    return len(text) <= _LONGEST_NUMBER and bool(_NOT_MEASURED.fullmatch(fold(text).rstrip(".")))
+
+
+class Vocabulary:
+    """One fleet's words for events, for values that were not measured, and for long-form tags."""
+
+    def __init__(self, fleet: Fleet) -> None:
+        self._missing = {fold(word) for word in fleet.missing if isinstance(word, str)}
+        numbers = (parse_number(word) if isinstance(word, str) else word for word in fleet.missing)
+        self.sentinels = [number for number in numbers if number is not None]
+        words = {"failure": "failure", "replacement": "replacement"} | fleet.events
+        self._events = {fold(word).rstrip("."): Event[meaning.upper()] for word, meaning in words.items()}
+        spelled = {
+            _tidy(parts[0]): name
+            for name in (*fleet.signals, "event", "age")
+            for parts in fleet.spellings(name)
+        }
+        self._tags = {fold(theirs): name for theirs, name in spelled.items()}
+        signals = "|".join(map(re.escape, sorted(spelled, key=len, reverse=True)))
+        pattern = re.escape((fleet.long_form or LongForm()).pattern)
+        pattern = pattern.replace(r"\{asset\}", "(?P<asset>.+?)").replace(
+            r"\{signal\}", f"(?P<name>{signals})"
+        )
+        self._pattern = re.compile(pattern, re.IGNORECASE | re.DOTALL)
+
+    def number(self, name: str, value: Any, decimal: str = ".") -> float:
+        if value is None:
+            return math.nan
+        if type(value) in (float, int):
+            return float(value)
+        hint = ""
+        if type(value) is str:
+            number = parse_number(value, decimal)
+            if number is not None:
+                return number
+            if is_placeholder(value) or fold(value) in self._missing:
+                return math.nan
+            other = "," if decimal == "." else "."
+            hint = "; if it means that nothing was measured, list it in `missing`"
+            if parse_number(value, other) is not None:
+                hint = f'; the decimal mark is taken to be "{decimal}" (see `decimal`)'
+        raise BadValue("not_a_number", f"{name} is {shown(value)}, which is not a number{hint}")
+
+    def event(self, value: Any) -> Event:
+        if value is None:
+            return Event.NONE
+        if not isinstance(value, dict | list):
+            whole = type(value) is float and value.is_integer()
+            word = fold(str(int(value) if whole else value)).rstrip(".")
+            if word in self._events:
+                return self._events[word]
+            # A historian's "Failed" is no value, but in this field it must not pass for no event.
+            if word in ("", "-", "none", "null", "nan", "na", "n/a", "\\n", "0", "false"):
+                return Event.NONE
+        raise BadValue(
+            "bad_event",
+            f"the event {shown(value)} is neither failure nor replacement; say what it means in `events`",
+        )
+
+    def tag(self, tag: str) -> tuple[str | None, str] | None:
+        """The asset that a tag names, if any, and our name for its signal. None for other tags."""
+        if len(tag) > 4 * MAX_ID_LENGTH:
+            return None
+        match = self._pattern.fullmatch(_tidy(tag))
+        name = self._tags.get(fold(match["name"] if match else tag))
+        return None if name is None else (match.groupdict().get("asset") if match else None, name)

@@ -1,0 +1,107 @@
+"""Finished lives as messages, and back to readings that `fit` can use as history."""
+
+import math
+from collections.abc import Iterable
+from typing import Any
+
+import numpy as np
+import orjson
+
+from streamrul.arrays import Array
+from streamrul.config.fleet import Fleet
+from streamrul.errors import InputError
+from streamrul.records import Event, FinishedLife, Readings
+
+SCHEMA = 1
+_MOST_BYTES = 900_000  # leaves room under Kafka's default limit of 1 MB
+
+
+def encode_life(fleet: Fleet, finished: FinishedLife) -> bytes:
+    age, values = finished.trace.age, finished.trace.values
+    while True:
+        message = {
+            "schema": SCHEMA,
+            "fleet": fleet.name,
+            "asset": finished.asset,
+            "life": finished.life,
+            "ending": "failure" if finished.failed else "replacement",
+            "unit": fleet.time_unit,
+            "start": finished.trace.start,
+            "duration": finished.duration,
+            "ages": np.ascontiguousarray(age),
+            "signals": dict(zip(fleet.signals, np.ascontiguousarray(values.T, np.float32), strict=True)),
+        }
+        encoded = orjson.dumps(message, option=orjson.OPT_SERIALIZE_NUMPY)
+        if len(encoded) <= _MOST_BYTES or len(age) < 2:
+            return encoded
+        # Keep the later of each two points; a sparse signal survives from the earlier.
+        later, earlier = slice(len(age) % 2 + 1, None, 2), slice(len(age) % 2, None, 2)
+        age, values = age[later], np.where(np.isnan(values[later]), values[earlier], values[later])
+
+
+def is_life(document: Any) -> bool:
+    return isinstance(document, dict) and {"schema", "ending", "ages", "signals"} <= document.keys()
+
+
+def decode_lives(values: Iterable[bytes | None], fleet: Fleet) -> Readings:
+    """This fleet's lives, each once and as an asset of its own. Other fleets' lives are passed over."""
+    decoder = LifeDecoder(fleet)
+    lives = [decoder.decode(value, f"finished life {at + 1}") for at, value in enumerate(values) if value]
+    return decoder.join(lives)
+
+
+class LifeDecoder:
+    """Remembers the lives it has seen."""
+
+    def __init__(self, fleet: Fleet) -> None:
+        self._fleet = fleet
+        self._seen: set[str] = set()
+
+    def decode(self, value: bytes, where: str) -> Readings | None:
+        try:
+            life = orjson.loads(value)
+            if life["schema"] > SCHEMA:
+                raise InputError(
+                    f"schema {life['schema']} is newer than this release reads; upgrade streamrul"
+                )
+            return self._readings(life) if life["fleet"] == self._fleet.name else None
+        except InputError as error:
+            raise InputError(f"{where}: {error}") from None
+        except (ValueError, KeyError, TypeError, AttributeError, IndexError):
+            raise InputError(f"{where}: this is not a finished life as streamrul publishes it") from None
+
+    def join(self, lives: Iterable[Readings | None]) -> Readings:
+        parts = [Readings.of([], [], np.empty((0, len(self._fleet.signals))))]
+        parts += [life for life in lives if life is not None]
+        columns: list[Array] = [
+            np.concatenate([getattr(part, name) for part in parts])
+            for name in ("time", "values", "event", "age")
+        ]
+        return Readings.of(
+            [asset for part in parts for asset in part.assets], *columns[:2], columns[2], columns[3]
+        )
+
+    def _readings(self, life: dict[str, Any]) -> Readings | None:
+        fleet = self._fleet
+        if life["unit"] != fleet.time_unit:
+            raise InputError(f"its times are in {life['unit']!r}, and time_unit is now {fleet.time_unit!r}")
+        # The start tells lives apart even after an idle asset's state has expired and its count restarted.
+        name = f"{life['asset']} (life {life['life']} from {float(life['start'])!r})"
+        if name in self._seen:
+            return None
+        self._seen.add(name)
+        ages, duration = np.array(life["ages"], np.float64), float(life["duration"])
+        if ages.ndim != 1 or not np.isfinite(ages).all() or not math.isfinite(duration):
+            raise ValueError
+        if not life["signals"].keys() & fleet.signals.keys():
+            raise InputError(f"it has none of the fleet's signals, only {', '.join(life['signals'])}")
+        values = np.full((len(ages), len(fleet.signals)), np.nan)
+        for at, signal in enumerate(fleet.signals):
+            values[:, at] = np.array(life["signals"].get(signal), np.float64)
+        ages, values = ages[ages <= duration], values[ages <= duration]
+        if not len(ages) or ages[-1] < duration:
+            ages, values = np.append(ages, duration), np.vstack([values, np.full(len(fleet.signals), np.nan)])
+        readings = Readings.of([name] * len(ages), ages, values)
+        readings.age[0] = ages[0]
+        readings.event[-1] = {"failure": Event.FAILURE, "replacement": Event.REPLACEMENT}[life["ending"]]
+        return readings
