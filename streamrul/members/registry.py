@@ -10,7 +10,11 @@ from streamrul.members.base import Member
 
 # Imported on demand, so that start-up pays only for the members in use.
 KINDS = {
+    "kalman_drift": "streamrul.members.kalman_drift:KalmanDrift",
     "lifetime": "streamrul.members.lifetime:Lifetime",
+    "crack_particles": "streamrul.members.crack_particles:CrackParticles",
+    "particles": "streamrul.members.particles:Particles",
+    "trajectory_similarity": "streamrul.members.trajectory_similarity:TrajectorySimilarity",
     "trend": "streamrul.members.trend:Trend",
 }
 
