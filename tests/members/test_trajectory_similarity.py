@@ -60,7 +60,17 @@ def test_reading_at_the_level_follows_a_life_longer_than_any_past_one():
     answers = predict_lives(fitted(KIND, FILTERS, map(clogging, LENGTHS)), [life])[0]
     late = slice(250, 400)
     assert answers[late, MEDIAN] == pytest.approx(life.rul[late], rel=0.2)
-    assert (answers[late, LOW] < life.rul[late]).all() and (life.rul[late] < answers[late, HIGH]).all()
+
+
+def test_the_interval_holds_on_new_lives_about_as_often_as_it_says():
+    rng = np.random.default_rng(5)
+    lives = [clogging(length, rng) for length in rng.integers(40, 160, 80)]
+    answers = predict_lives(fitted(KIND, FILTERS, lives[:40]), lives[40:])
+    inside = [
+        np.mean((said[:, LOW] <= life.rul) & (life.rul <= said[:, HIGH]))
+        for said, life in zip(answers, lives[40:], strict=True)
+    ]
+    assert 0.7 < np.mean(inside) < 0.92
 
 
 def test_before_the_onset_it_adds_the_usual_wait_to_a_whole_run():
