@@ -1,49 +1,86 @@
 """The JSON behind the status page. orjson writes NaN as null."""
 
-from collections.abc import Iterable
+from collections.abc import Sequence
+from dataclasses import asdict
 from typing import Any
 
 import numpy as np
 
-from streamrul.monitoring.board import STATUS_NAMES, Board
-from streamrul.records import Flag
+from streamrul.arrays import Array
+from streamrul.monitoring.view import STATUS_NAMES, FleetView, lowest
+from streamrul.records import Flag, Trace
 
+Document = dict[str, Any]
 _BAND = ("p10", "p50", "p90")
 
 
-def asset_list(boards: Iterable[Board], search: str, offset: int, limit: int, now: float) -> dict[str, Any]:
+def fleet_list(views: Sequence[FleetView]) -> Document:
+    return {"fleets": [_fleet_entry(view) for view in views]}
+
+
+def asset_list(views: Sequence[FleetView], search: str, offset: int, limit: int) -> Document:
     """The assets whose id holds `search`, most urgent first."""
-    total, ranked = 0, []
-    search = search.casefold()
-    for board in boards:
-        left = board.life_left()
-        rows = np.arange(len(left))
+    total, ranked, search = 0, [], search.casefold()
+    for view in views:
+        rows = np.arange(len(view.names))
         if search:
-            rows = rows[np.array([search in name.casefold() for name in board.names], bool)]
+            rows = np.flatnonzero([search in name.casefold() for name in view.names])
         total += len(rows)
-        rank = np.nan_to_num(left, nan=np.inf)
-        rows = rows[np.argsort(rank[rows], kind="stable")[: offset + limit]]
-        ranked += [(rank[row], board, row, left[row]) for row in rows.tolist()]
+        ranked += [(view.rank[row], view, row) for row in lowest(view.rank, rows, offset + limit).tolist()]
     ranked.sort(key=lambda entry: entry[0])
-    assets = [asset_entry(*entry[1:], now) for entry in ranked[offset : offset + limit]]
-    return {"total": total, "assets": assets}
+    page = ranked[offset : offset + limit]
+    return {"total": total, "assets": [_asset_entry(view, row) for _, view, row in page]}
 
 
-def asset_entry(board: Board, row: int, life_left: float, now: float) -> dict[str, Any]:
-    latest = board.latest[row]
-    horizons = (f"{horizon:g}" for horizon in board.fleet.horizons)
+def asset_detail(view: FleetView, asset: str, trace: Trace | None) -> Document:
+    entry = _asset_entry(view, view.names.index(asset))
+    return entry | {"indicator": _indicator_entry(view), "trace": trace and _trace_entry(view, trace)}
+
+
+def _indicator_entry(view: FleetView) -> Document | None:
+    if view.indicator is None:
+        return None
+    signal = view.fleet.signals.get(view.indicator.name)
+    as_measured = signal is not None and not signal.relative
+    return {"name": view.indicator.name, "threshold": view.indicator.threshold, "as_measured": as_measured}
+
+
+def _fleet_entry(view: FleetView) -> Document:
+    facts = {"fleet": view.fleet.name, "unit": view.fleet.time_unit, "model": view.model}
+    return facts | {"assets": view.status_counts()} | asdict(view.score)
+
+
+def _asset_entry(view: FleetView, row: int) -> Document:
+    latest = view.latest[row]
     return {
-        "fleet": board.fleet.name,
-        "asset": board.names[row],
+        "fleet": view.fleet.name,
+        "asset": view.names[row],
         "status": STATUS_NAMES[latest["status"]],
         "ended": bool(latest["ended"]),
-        "unit": board.fleet.time_unit,
+        "unit": view.fleet.time_unit,
         "time": float(latest["time"]),
         "age": float(latest["age"]),
-        "rul": None if np.isnan(latest["rul"][1]) else dict(zip(_BAND, latest["rul"].tolist(), strict=True)),
-        "life_left": float(life_left),
-        "p_fail": dict(zip(horizons, latest["p_fail"].tolist(), strict=True)),
-        "weights": dict(zip(board.members, latest["weights"].tolist(), strict=True)),
+        "rul": None if np.isnan(latest["rul"][1]) else _named(_BAND, latest["rul"]),
+        "life_left": float(view.life_left[row]),
+        "p_fail": _named(view.horizons, latest["p_fail"]),
+        "weights": _named(view.members, latest["weights"]),
         "flags": [str(flag.name).lower() for flag in Flag(int(latest["flags"]))],
-        "staleness_seconds": round(now - float(latest["seen"]), 3),
+        "staleness_seconds": round(float(view.staleness[row]), 3),
     }
+
+
+def _trace_entry(view: FleetView, trace: Trace) -> Document:
+    return {
+        "readings": {"age": trace.age.tolist(), "signals": _named(list(view.fleet.signals), trace.values.T)},
+        "predictions": {
+            "age": trace.prediction_age.tolist(),
+            "indicator": trace.indicator.tolist(),
+            "rul": _named(_BAND, trace.rul.T),
+            "weights": _named(view.members, trace.weights.T),
+        },
+    }
+
+
+def _named(names: Sequence[str], values: Array) -> Document:
+    """Empty where the two differ in length, as a trace's weights can while models are being swapped."""
+    return dict(zip(names, values.tolist(), strict=True)) if len(names) == len(values) else {}

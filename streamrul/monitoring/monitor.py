@@ -1,6 +1,6 @@
 """The daemon's one door to everything that operators see."""
 
-import time
+import asyncio
 from collections.abc import AsyncIterator, Iterable, Mapping
 from contextlib import asynccontextmanager
 
@@ -32,7 +32,12 @@ class Monitor:
         """Answer HTTP on `http.listen`. Raises `InputError` where that address cannot be used."""
         site = Site(self._http, self._health, self._boards, self._stream, self._trace)
         async with site.listening() as self.url:
-            yield
+            scoring = [asyncio.create_task(board.scorekeeper.run()) for board in self._boards.values()]
+            try:
+                yield
+            finally:
+                for task in scoring:
+                    task.cancel()
 
     def set_ready(self, ready: bool, reason: str = "") -> None:
         """What /readyz answers. The reason is shown to whoever asks, so it must hold no secret."""
@@ -53,7 +58,7 @@ class Monitor:
         `updates.duplicates`, but not `updates.rejections`: pass those to `reject`.
         """
         self._stream.count(updates, readings_count, latency)
-        self._boards[updates.fleet].observe(updates, time.monotonic())
+        self._boards[updates.fleet].observe(updates)
 
     def reject(self, fleet: str, reason: str, count: int = 1) -> None:
         """Count dead letters. The reason becomes a label: use a short code, never a message's text."""
@@ -73,11 +78,11 @@ class Monitor:
 
     def forget(self, fleet: str, assets: Iterable[str]) -> None:
         """Drop assets that expired or moved to another daemon. Unknown ones are passed over."""
-        self._boards[fleet].forget(assets)
+        self._boards[fleet].forget(list(assets))
 
     def show_restored(self, fleet: str, traces: Mapping[str, Trace]) -> None:
         """List assets before their next reading, from `Engine.trace`. Give it a few thousand at a time."""
-        self._boards[fleet].restore(traces, time.monotonic())
+        self._boards[fleet].restore(traces)
 
     async def _trace(self, fleet: str, asset: str) -> Trace | None:
         return await self.traces(fleet, asset) if self.traces else None

@@ -9,6 +9,7 @@ from streamrul.monitoring.health import Health
 from streamrul.records import Updates
 
 _LATENCY_BUCKETS = (0.01, 0.025, 0.05, 0.1, 0.25, 0.5, 1, 2.5, 5, 10, 30)
+_OUTCOMES = ("censored", "failed")
 
 
 class StreamMetrics:
@@ -19,6 +20,7 @@ class StreamMetrics:
         self._updates = self._counter("updates", "Updates published.", "fleet")
         self._duplicates = self._counter("duplicates", "Readings passed over as repeats.", "fleet")
         self.rejected = self._counter("rejected", "Messages and readings refused.", "fleet", "reason")
+        self._lives = self._counter("lives", "Lives that ended.", "fleet", "outcome")
         self._state = self._counter("state_written_bytes", "Bytes of asset state saved.")
         self._lag = self._gauge("lag_messages", "Messages still to be read.", "topic", "partition")
         self._checkpoint = self._gauge(
@@ -39,12 +41,16 @@ class StreamMetrics:
         for fleet in fleets:
             for metric in (self._readings, self._updates, self._duplicates, self._latency):
                 metric.labels(fleet)
+            for outcome in _OUTCOMES:
+                self._lives.labels(fleet, outcome)
 
     def count(self, updates: Updates, readings_count: int, latency: float | None) -> None:
         self._readings.labels(updates.fleet).inc(readings_count)
         self._updates.labels(updates.fleet).inc(len(updates))
         if updates.duplicates:
             self._duplicates.labels(updates.fleet).inc(updates.duplicates)
+        for life in updates.finished:
+            self._lives.labels(updates.fleet, _OUTCOMES[life.failed]).inc()
         if latency is not None:
             self._latency.labels(updates.fleet).observe(latency)
 

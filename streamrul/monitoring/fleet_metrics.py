@@ -1,0 +1,113 @@
+"""Metrics of fleets, of their models and of their most urgent assets, worked out at each scrape."""
+
+from collections.abc import Iterator, Sequence
+
+import numpy as np
+from prometheus_client import Metric
+from prometheus_client.core import GaugeMetricFamily, HistogramMetricFamily
+from prometheus_client.utils import floatToGoString
+
+from streamrul.arrays import Array
+from streamrul.config.inputs import SECONDS_PER_UNIT
+from streamrul.monitoring.view import STATUS_NAMES, FleetView, lowest
+from streamrul.records import Flag, Status
+
+_SILENT_AFTER = 900.0  # seconds; ranking healthy assets by staleness would bring new series at each scrape
+_PERCENTILES = ("10", "50", "90")
+_GAUGES = {
+    "assets": ("Assets by status.", "status"),
+    "assets_flagged": ("Assets whose latest update has this flag.", "flag"),
+    "model_info": ("The models in use and the fleet's time unit.", "model", "unit"),
+    "model_error_ratio": ("Relative error of the median RUL over the latest failures.",),
+    "model_coverage_ratio": ("How often p10-p90 held the true RUL over the latest failures.",),
+    "model_expected_error_ratio": ("The error that cross-validation gave.",),
+    "model_expected_coverage_ratio": ("The coverage that cross-validation gave.",),
+    "model_drift": ("1 while the error is lastingly above the usual, else 0.",),
+    "asset_status": ("1, with the asset's status as a label.", "asset", "status"),
+    "asset_rul_seconds": ("Remaining useful life, in fleets that measure time.", "asset", "percentile"),
+    "asset_rul_cycles": ("Remaining useful life, in fleets that count it.", "asset", "percentile"),
+    "asset_life_left_ratio": ("The median RUL as a share of the fleet's typical life.", "asset"),
+    "asset_failure_probability": ("Of a failure within a horizon, in the fleet's unit.", "asset", "horizon"),
+    "asset_member_weight": ("A member's weight in the fused RUL.", "asset", "member"),
+    "asset_staleness_seconds": ("Time since the asset's latest update.", "asset"),
+}
+_LIFE_LEFT_BUCKETS = (0, 0.02, 0.05, 0.1, 0.2, 0.35, 0.5, 0.75, 1)
+_STALENESS_BUCKETS = (1, 10, 60, 300, 900, 3600, 21600, 86400, 604800)
+
+_Point = tuple[str, tuple[str, ...], float | None]  # a gauge, its labels after the fleet, its value
+
+
+def fleet_metrics(views: Sequence[FleetView], most_assets: int) -> list[Metric]:
+    gauges = {
+        name: GaugeMetricFamily(f"streamrul_{name}", meaning, labels=["fleet", *labels])
+        for name, (meaning, *labels) in _GAUGES.items()
+    }
+    life_left = HistogramMetricFamily(
+        "streamrul_fleet_life_left_ratio",
+        "Running assets by their share of life left, now.",
+        labels=["fleet"],
+    )
+    staleness = HistogramMetricFamily(
+        "streamrul_fleet_staleness_seconds", "Running assets by time since an update, now.", labels=["fleet"]
+    )
+    for view in views:
+        for name, labels, value in (*_fleet_points(view), *_asset_points(view, most_assets)):
+            if value is not None and value == value:
+                gauges[name].add_metric([view.fleet.name, *labels], value)
+        _add_histogram(life_left, view, view.life_left[~np.isnan(view.life_left)], _LIFE_LEFT_BUCKETS)
+        _add_histogram(staleness, view, view.staleness[~view.latest["ended"]], _STALENESS_BUCKETS)
+    return [family for family in (*gauges.values(), life_left, staleness) if family.samples]
+
+
+def _fleet_points(view: FleetView) -> Iterator[_Point]:
+    for status, count in view.status_counts().items():
+        yield "assets", (status,), count
+    flags = view.latest["flags"][~view.latest["ended"]]
+    for flag in Flag:
+        yield "assets_flagged", (str(flag.name).lower(),), int(np.count_nonzero(flags & int(flag)))
+    if view.model:
+        yield "model_info", (view.model, view.fleet.time_unit), 1
+    yield "model_error_ratio", (), view.score.error
+    yield "model_coverage_ratio", (), view.score.coverage
+    yield "model_expected_error_ratio", (), view.score.expected_error
+    yield "model_expected_coverage_ratio", (), view.score.expected_coverage
+    yield "model_drift", (), int(view.score.drift)
+
+
+def _asset_points(view: FleetView, most: int) -> Iterator[_Point]:
+    seconds = SECONDS_PER_UNIT.get(view.fleet.time_unit)
+    rul_gauge, horizons = "asset_rul_seconds" if seconds else "asset_rul_cycles", view.horizons
+    for row in _chosen_rows(view, most):
+        asset, latest = view.names[row], view.latest[row]
+        yield "asset_status", (asset, STATUS_NAMES[latest["status"]]), 1
+        yield "asset_life_left_ratio", (asset,), float(view.life_left[row])
+        yield "asset_staleness_seconds", (asset,), float(view.staleness[row])
+        for percentile, rul in zip(_PERCENTILES, latest["rul"].tolist(), strict=True):
+            yield rul_gauge, (asset, percentile), rul * (seconds or 1.0)
+        for horizon, probability in zip(horizons, latest["p_fail"].tolist(), strict=True):
+            yield "asset_failure_probability", (asset, horizon), probability
+        for member, weight in zip(view.members, latest["weights"].tolist(), strict=True):
+            yield "asset_member_weight", (asset, member), weight
+
+
+def _chosen_rows(view: FleetView, most: int) -> list[int]:
+    """The most urgent, with room kept for the silent, and never crowded out by those already failed."""
+    running, failed = ~view.latest["ended"], view.latest["status"] == Status.FAILED
+    silent = np.flatnonzero(running & ~failed & (view.staleness > _SILENT_AFTER))
+    down = np.flatnonzero(running & failed)
+    in_order = (
+        lowest(view.latest["seen"], silent, most // 5),
+        down[: most // 5],
+        lowest(view.rank, np.flatnonzero(running & ~failed), most),
+        down[:most],
+    )
+    return list(dict.fromkeys(np.concatenate(in_order).tolist()))[:most]
+
+
+def _add_histogram(
+    family: HistogramMetricFamily, view: FleetView, values: Array, bounds: Sequence[float]
+) -> None:
+    buckets = [
+        (floatToGoString(bound), int(np.count_nonzero(values <= bound))) for bound in (*bounds, np.inf)
+    ]
+    family.add_metric([view.fleet.name], buckets, float(values.sum()))

@@ -1,0 +1,67 @@
+"""A fleet at one moment, and the ranking that metrics and the page share."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from streamrul.arrays import Array
+from streamrul.config.fleet import Fleet
+from streamrul.formats.updates import horizon_name
+from streamrul.members.base import Channel
+from streamrul.monitoring.scorekeeper import Score
+from streamrul.records import Flag, Status
+
+RESTORED, ENDED = len(Status), len(Status) + 1
+STATUS_NAMES = (*(status.name.lower() for status in Status), "restored", "ended")
+
+
+@dataclass(frozen=True, eq=False)
+class FleetView:
+    fleet: Fleet
+    model: str | None
+    indicator: Channel | None
+    members: tuple[str, ...]
+    score: Score
+    names: list[str]
+    latest: Array  # a row of `Board` for each name
+    now: float
+
+    @cached_property
+    def life_left(self) -> Array:
+        """Each asset's median RUL as a share of the fleet's typical life; NaN with no RUL or no running life.
+
+        It orders a fleet's assets by RUL, and has no unit, so that fleets can be compared.
+        """
+        median = self.latest["rul"][:, 1]
+        lives = self.latest["age"] + median
+        known = lives > 0
+        # An estimate that reaches the horizon says little about how long lives are.
+        sound = known & (self.latest["flags"] & int(Flag.BEYOND_HORIZON) == 0)
+        typical = np.median(lives[sound if sound.any() else known]) if known.any() else 1.0
+        return np.where(self.latest["ended"], np.nan, median / typical)
+
+    @cached_property
+    def rank(self) -> Array:
+        """Lowest for the most urgent. Assets with no RUL come after all with one, and ended lives last."""
+        last = np.finfo(np.float64).max
+        return np.where(self.latest["ended"], np.inf, np.nan_to_num(self.life_left, nan=last))
+
+    @cached_property
+    def staleness(self) -> Array:
+        return self.now - self.latest["seen"]
+
+    @property
+    def horizons(self) -> list[str]:
+        return [horizon_name(horizon) for horizon in self.fleet.horizons]
+
+    def status_counts(self) -> dict[str, int]:
+        status = np.where(self.latest["ended"], ENDED, self.latest["status"])
+        return dict(zip(STATUS_NAMES, np.bincount(status, minlength=len(STATUS_NAMES)).tolist(), strict=True))
+
+
+def lowest(key: Array, rows: Array, count: int) -> Array:
+    """The `count` of these rows with the lowest key, in order. Ties keep their order, so pages are stable."""
+    if 0 < count < len(rows):
+        rows = rows[key[rows] <= np.partition(key[rows], count - 1)[count - 1]]
+    return rows[np.argsort(key[rows], kind="stable")[:count]]
