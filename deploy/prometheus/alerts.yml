@@ -1,0 +1,75 @@
+# Asset alerts drop the instance label, so they keep firing when an asset moves to another daemon.
+groups:
+  - name: streamrul-assets
+    rules:
+      # Fires below 10% and holds up to 20%, so an estimate that wavers at the limit alerts once.
+      - alert: StreamrulFailureSoon
+        expr: |
+          min by (fleet, asset) (streamrul_asset_life_left_ratio) < 0.2
+          and min by (fleet, asset) (min_over_time(streamrul_asset_life_left_ratio[1h])) < 0.1
+          unless on (fleet, asset) streamrul_asset_status{status="failed"}
+        labels:
+          severity: warning
+        annotations:
+          summary: "{{ $labels.asset }} ({{ $labels.fleet }}) has {{ $value | humanizePercentage }} of a typical life left."
+
+      - alert: StreamrulAssetFailed
+        expr: max by (fleet, asset) (streamrul_asset_status{status="failed"})
+        labels:
+          severity: critical
+        annotations:
+          summary: "{{ $labels.asset }} ({{ $labels.fleet }}) is past its threshold."
+
+      # Raise the limit for a fleet that reports less often than twice an hour.
+      - alert: StreamrulAssetSilent
+        expr: |
+          min by (fleet, asset) (streamrul_asset_staleness_seconds) > 3600
+          unless on (fleet, asset) streamrul_asset_status{status="failed"}
+        labels:
+          severity: warning
+        annotations:
+          summary: "{{ $labels.asset }} ({{ $labels.fleet }}) has had no update for {{ $value | humanizeDuration }}."
+
+      - alert: StreamrulModelDrift
+        expr: max by (fleet) (streamrul_model_drift) == 1
+        labels:
+          severity: warning
+        annotations:
+          summary: "Predictions for {{ $labels.fleet }} have become worse. Fit again with the recent lives."
+
+  - name: streamrul-daemon
+    rules:
+      - alert: StreamrulLagging
+        expr: sum by (topic) (streamrul_lag_messages) > 10000
+        for: 10m
+        labels:
+          severity: warning
+        annotations:
+          summary: "{{ $value }} messages of {{ $labels.topic }} are waiting, so predictions are behind."
+
+      # A reason's series begins with its first rejects, which increase() alone would miss.
+      - alert: StreamrulDeadLetters
+        expr: |
+          sum by (fleet, reason) (
+            (streamrul_rejected_total unless streamrul_rejected_total offset 10m)
+            or increase(streamrul_rejected_total[10m])
+          ) > 0
+        labels:
+          severity: warning
+        annotations:
+          summary: "Messages for {{ $labels.fleet }} are being refused: {{ $labels.reason }}."
+
+      - alert: StreamrulNotReady
+        expr: streamrul_ready == 0 or up{job="streamrul"} == 0
+        for: 5m
+        labels:
+          severity: critical
+        annotations:
+          summary: "{{ $labels.instance }} is not publishing predictions."
+
+      - alert: StreamrulReloadFailed
+        expr: streamrul_last_reload_successful == 0
+        labels:
+          severity: warning
+        annotations:
+          summary: "{{ $labels.instance }} refused the new models and still serves the old ones."
