@@ -7,6 +7,9 @@ from streamrul.members.registry import import_object
 
 METHODS = {
     "equal": "streamrul.fusion.base:Equal",
+    "nearest_patterns": "streamrul.fusion.nearest_patterns:NearestPatterns",
+    "switching": "streamrul.fusion.switching:Switching",
+    "nearest_lives": "streamrul.fusion.nearest_lives:NearestLives",
 }
 
 

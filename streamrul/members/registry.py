@@ -15,6 +15,10 @@ KINDS = {
     "crack_particles": "streamrul.members.crack_particles:CrackParticles",
     "particles": "streamrul.members.particles:Particles",
     "trajectory_similarity": "streamrul.members.trajectory_similarity:TrajectorySimilarity",
+    "bayesian_exponential": "streamrul.members.bayesian_exponential:BayesianExponential",
+    "fuzzy_similarity": "streamrul.members.fuzzy_similarity:FuzzySimilarity",
+    "semi_markov": "streamrul.members.semi_markov:SemiMarkov",
+    "brownian_reference": "streamrul.members.brownian_reference:BrownianReference",
     "trend": "streamrul.members.trend:Trend",
 }
 
