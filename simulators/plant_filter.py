@@ -15,6 +15,7 @@ _LONGEST_CLOGGING = 400  # hours
 
 
 class FilterOptions(Options):
+    # Without events only the next drop shows that a life ended, so `fit` may take the last one for censored.
     events: bool = False
     interval: Annotated[float, Field(ge=0.000277)] = 1 / 60  # hours, down to a second
 

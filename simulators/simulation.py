@@ -39,17 +39,7 @@ class Simulation:
     """asset, life, start, failure (its true time, even where censored), end (last seen), censored."""
 
     def readings(self, fleet: Fleet) -> Readings:
-        absent = np.full(len(self.frame), np.nan)
-        values = [self.frame[name].to_numpy() if name in self.frame else absent for name in fleet.signals]
-        codes = {name: code for code, name in _EVENT_NAMES.items()}
-        return Readings.of(
-            self.frame["asset"].to_list(),
-            self.frame["time"].to_numpy(writable=True),
-            np.column_stack(values),
-            self.frame["event"]
-            .replace_strict(codes, default=0, return_dtype=pl.Int8)
-            .to_numpy(writable=True),
-        )
+        return readings_of(self.frame, fleet)
 
     def true_rul(self, assets: Sequence[str], times: Sequence[float] | Array) -> Array:
         """Time to the failure of the life each asset was in; NaN before its first, or for a stranger."""
@@ -61,6 +51,18 @@ class Simulation:
         )
         found = found.sort("index")
         return np.maximum((found["failure"] - found["time"]).to_numpy(), 0.0)
+
+
+def readings_of(frame: pl.DataFrame, fleet: Fleet) -> Readings:
+    absent = np.full(len(frame), np.nan)
+    values = [frame[name].to_numpy() if name in frame else absent for name in fleet.signals]
+    codes = {name: code for code, name in _EVENT_NAMES.items()}
+    return Readings.of(
+        frame["asset"].to_list(),
+        frame["time"].to_numpy(writable=True),
+        np.column_stack(values),
+        frame["event"].replace_strict(codes, default=0, return_dtype=pl.Int8).to_numpy(writable=True),
+    )
 
 
 def simulate(case: str, assets: int, seed: int, **options: Any) -> Simulation:
