@@ -1,0 +1,107 @@
+"""Cross-validation by asset: no model is scored on an asset it has seen."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from streamrul.arrays import Array, prefixed, section
+from streamrul.conditioning.scaling import context_of
+from streamrul.config.fleet import Fleet
+from streamrul.engine.model import FleetModel
+from streamrul.errors import InputError
+from streamrul.evaluation.backtest import PredictedLife, predict
+from streamrul.members.base import History, Life
+from streamrul.members.lifetime import Lifetime
+from streamrul.records import Readings
+from streamrul.training.fit import Progress, fit_fleet
+from streamrul.training.history import segment
+
+_FITTING = 0.9  # its share of a fold's time, roughly
+
+
+@dataclass(frozen=True)
+class HeldOutLife:
+    fold: int
+    predicted: PredictedLife
+    age_only: Array  # [update, quantile]: from the training lives' lengths alone
+
+
+@dataclass(frozen=True)
+class Evaluation:
+    fleet: Fleet
+    folds: int
+    assets: int
+    censored: int  # lives that were trained on and cannot be scored
+    lives: list[HeldOutLife]
+    rejected: int = 0  # readings that the engine could not use
+
+    @property
+    def member_names(self) -> list[str]:
+        """Every member that `fit` chose in some fold."""
+        return list(dict.fromkeys(name for life in self.lives for name in life.predicted.member_names))
+
+
+def cross_validate(
+    fleet: Fleet,
+    batches: Sequence[Readings],
+    folds: int = 5,
+    pairs: Array | None = None,
+    workers: int = 1,
+    progress: Progress | None = None,
+) -> Evaluation:
+    """There are fewer folds than asked for where fewer assets have failed."""
+    tell = progress or (lambda what, share: None)
+    tell("finding the lives in the history", 0.0)
+    history = segment(fleet, batches)
+    fold_of = assign_folds(history.lives, folds)
+    censored, rejected = sum(not life.failed for life in history.lives), len(history.rejections)
+    del history  # each fold makes its own
+    folds = max(fold_of.values()) + 1
+    held_in = [np.array([fold_of.get(asset, -1) for asset in batch.assets]) for batch in batches]
+    lives = []
+    for fold in range(folds):
+
+        def tell_fitting(what: str, share: float, fold: int = fold) -> None:
+            tell(f"fold {fold + 1} of {folds}: {what}", (fold + _FITTING * share) / folds)
+
+        training = [batch.take(held != fold) for batch, held in zip(batches, held_in, strict=True)]
+        test = [batch.take(held == fold) for batch, held in zip(batches, held_in, strict=True)]
+        tell_fitting("fitting", 0.0)
+        try:
+            model = fit_fleet(fleet, training, pairs, workers, tell_fitting)
+            baseline = _age_only_model(fleet, model, training)
+        except InputError as error:
+            raise InputError(f"fold {fold + 1} of {folds}: {error}") from None
+        tell_fitting("predicting", 1.0)
+        both = zip(predict(fleet, model, test, workers), predict(fleet, baseline, test), strict=True)
+        lives += [HeldOutLife(fold, life, by_age.quantiles_of("lifetime")) for life, by_age in both]
+    if not lives:
+        raise InputError("no life in the history has a reading before its failure, so nothing can be scored")
+    lives.sort(key=lambda life: (life.predicted.asset, life.predicted.life))
+    return Evaluation(fleet, folds, len(fold_of), censored, lives, rejected)
+
+
+def assign_folds(lives: Sequence[Life], folds: int) -> dict[str, int]:
+    """Deal the assets out by name, those with a failure first, so that every fold has one to score."""
+    failed = {life.asset for life in lives if life.failed}
+    if len(failed) < 2:
+        raise InputError(
+            "a back-test needs at least 2 assets with a failure, one to learn from and one to score, and the "
+            f"history has {len(failed)}; a life fails by a failure event or by crossing its threshold"
+        )
+    dealt = sorted(failed) + sorted({life.asset for life in lives} - failed)
+    return {asset: turn % min(folds, len(failed)) for turn, asset in enumerate(dealt)}
+
+
+def _age_only_model(fleet: Fleet, model: FleetModel, training: Sequence[Readings]) -> FleetModel:
+    """It keeps the model's scaling, so that both find the same lives."""
+    scaling = model.scaling(fleet)
+    history = History(tuple(segment(fleet, training, scaling).lives))
+    learned = Lifetime.learn(context_of(fleet, scaling), Lifetime.Settings(), history)
+    return replace(
+        model,
+        members={"lifetime": {}},
+        fusion={"method": "equal", "pool": "linear"},
+        arrays=prefixed("scaling", section("scaling", model.arrays)) | prefixed("member/lifetime", learned),
+    )

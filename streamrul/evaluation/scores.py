@@ -1,0 +1,138 @@
+"""An evaluation in numbers: every metric, for the fusion, each member and age alone."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from streamrul.arrays import Array
+from streamrul.evaluation import metrics
+from streamrul.evaluation.folds import Evaluation
+from streamrul.records import P10, P50, P90
+
+_STEADINESS_WINDOW = 0.1  # of the life
+
+
+class Metric(NamedTuple):
+    key: str
+    title: str
+    meaning: str
+    is_share: bool = False
+
+
+METRICS = (
+    Metric("error", "Error", "|median − truth| / truth, from 10% to 95% of a life."),
+    Metric("coverage", "Coverage", "How often the truth lay in p10–p90 in that span. Aim: 80%.", True),
+    Metric("ai", "AI", "The error over the whole life; its last moments weigh heavily."),
+    Metric("acc", "Acc", "1 − AI."),
+    Metric("alpha_lambda", "α-λ", "How often the median lay within ±20% of the truth.", True),
+    Metric("steadiness", "Steadiness", "Spread of the predicted end over a tenth of the life, per life."),
+    Metric("risk", "Risk", "How often the median promised more life than was left.", True),
+    Metric("precision", "Precision", "The width of p10–p90, as a multiple of the truth."),
+    Metric("rmse", "RMSE", "Root mean square error of the median, in the fleet's time unit."),
+    Metric("score_s", "Score s", "A penalty that is steeper for late predictions, on errors in % of life."),
+    Metric("crps", "CRPS", "The absolute error of the whole distribution, in the fleet's time unit."),
+    Metric(
+        "prognostic_horizon",
+        "Horizon",
+        "How long before the failure the median came within ±10% of the life's length, and stayed.",
+    ),
+)
+
+
+@dataclass(frozen=True)
+class Scores:
+    """Each metric's key -> its mean over lives, and `lives` -> how many there were."""
+
+    fused: dict[str, float]
+    members: dict[str, dict[str, float]]
+    age_only: dict[str, float]
+    by_life: list[dict[str, float]]  # the fusion's, in the order of `Evaluation.lives`
+
+    def rows(self) -> list[tuple[str, dict[str, float]]]:
+        members = sorted(self.members.items(), key=lambda member: member[1]["error"])
+        return [("Fusion", self.fused), *members, ("Age alone", self.age_only)]
+
+
+def score_life(age: Array, quantiles: Array, duration: float) -> dict[str, float]:
+    low, median, high, truth = quantiles[:, P10], quantiles[:, P50], quantiles[:, P90], duration - age
+    # s has constants in the papers' time steps; in hundredths of a life it suits any unit.
+    percent = 100 / duration
+    return {
+        "error": metrics.error(age, median, duration),
+        "coverage": metrics.coverage(age, low, high, duration),
+        "ai": metrics.accuracy_index(median, truth),
+        "acc": metrics.accuracy(median, truth),
+        "alpha_lambda": metrics.alpha_lambda(median, truth),
+        "steadiness": metrics.steadiness(age, median, duration, _STEADINESS_WINDOW * duration),
+        "risk": metrics.risk(median, truth),
+        "precision": metrics.precision(low, high, truth),
+        "rmse": metrics.rmse(median, truth),
+        "score_s": metrics.score_s(median * percent, truth * percent) / len(age),
+        "crps": metrics.crps(quantiles, truth),
+        "prognostic_horizon": metrics.prognostic_horizon(age, median, duration),
+    }
+
+
+def score(evaluation: Evaluation) -> Scores:
+    lives = [life.predicted for life in evaluation.lives]
+    fused = [score_life(life.age, life.quantiles, life.duration) for life in lives]
+    members = {
+        name: _average(
+            [
+                score_life(life.age, life.quantiles_of(name), life.duration)
+                for life in lives
+                if name in life.member_names
+            ]
+        )
+        for name in evaluation.member_names
+    }
+    by_age = [
+        score_life(life.predicted.age, life.age_only, life.predicted.duration) for life in evaluation.lives
+    ]
+    return Scores(_average(fused), members, _average(by_age), fused)
+
+
+def document(evaluation: Evaluation, scores: Scores) -> dict[str, Any]:
+    """What `evaluate --json` writes."""
+    return {
+        "schema": 1,
+        "fleet": evaluation.fleet.name,
+        "unit": evaluation.fleet.time_unit,
+        "folds": evaluation.folds,
+        "assets": evaluation.assets,
+        "censored": evaluation.censored,
+        "fused": scores.fused,
+        "members": scores.members,
+        "age_only": scores.age_only,
+        "lives": [
+            {
+                "asset": life.predicted.asset,
+                "life": life.predicted.life,
+                "fold": life.fold,
+                "duration": life.predicted.duration,
+                "error": own["error"],
+                "coverage": own["coverage"],
+            }
+            for life, own in zip(evaluation.lives, scores.by_life, strict=True)
+        ],
+    }
+
+
+def figure(value: float, is_share: bool = False) -> str:
+    """A score in few characters."""
+    if np.isnan(value):
+        return "–"
+    if is_share:
+        return f"{value:.0%}"
+    if abs(value) >= 1e6:
+        return f"{value:.0e}".replace("e+", "e")
+    return f"{value:,.{3 if abs(value) < 1 else 2 if abs(value) < 10 else 1 if abs(value) < 100 else 0}f}"
+
+
+def _average(lives: Sequence[dict[str, float]]) -> dict[str, float]:
+    means = {
+        metric.key: metrics.mean_of(np.array([life[metric.key] for life in lives])) for metric in METRICS
+    }
+    return means | {"lives": len(lives)}
