@@ -23,6 +23,14 @@ _MONTH_NAMES = "january february march april may june july august september octo
 _MONTHS = {
     name[:length]: number for number, name in enumerate(_MONTH_NAMES.split(), 1) for length in (3, 4, 9)
 }
+_UNIT_WORDS = {
+    "s": "s sec secs second seconds",
+    "min": "min mins minute minutes",
+    "h": "h hr hrs hour hours",
+    "d": "d day days",
+    "cycles": "cycle cycles",
+    "steps": "step steps",
+}
 _DATE = re.compile(
     r"(?:(?:mon|tue|wed|thu|fri|sat|sun)[a-z]*,? )?"
     r"(?P<a>\d{1,4}|[a-z]{3,9})(?:st|nd|rd|th)?(?P<mark>\. |[-/. 年])"
@@ -212,3 +220,19 @@ class TimeParser:
 def _whole_microseconds(number: Any, per_second: float) -> Any:
     micro = number / (per_second / 1e6) if per_second > 1e6 else number * (1e6 / per_second)
     return np.rint(micro) / 1e6
+
+
+def unit_in_name(column: str) -> str | None:
+    """The time unit that a column's name gives, as in "Time (h)", "t_sec" or "Cycle"."""
+    words = re.findall(r"[^\W\d_]+", fold(column))
+    spelled = words[-1] if words and not re.search(r"[:/]", column) else ""
+    return next((unit for unit, spellings in _UNIT_WORDS.items() if spelled in spellings.split()), None)
+
+
+def looks_like_spreadsheet_dates(column: str, numbers: Array) -> bool:
+    """Days since 1900, from 2000 to 2050, with the long fractions of a clock time or under a date's name."""
+    if unit_in_name(column) or not ((numbers >= 36_526) & (numbers < 54_789)).all():
+        return False
+    seconds = numbers * 86_400
+    clock_times = (np.abs(seconds - np.rint(seconds)) < 0.1).all() and (numbers != numbers.round(3)).any()
+    return bool(clock_times or re.search("date|datum|stamp", fold(column)))

@@ -1,0 +1,19 @@
+"""Files' readings through an engine, for `replay` and the Python API."""
+
+from collections.abc import Iterable, Iterator
+
+from streamrul.engine.engine import Engine
+from streamrul.records import Readings, Updates
+
+_FIRST_BATCH, _LARGEST_BATCH = 64, 16_384
+
+
+def play(engine: Engine, batches: Iterable[Readings]) -> Iterator[Updates]:
+    """Batches start small, so that the first update is quick, and grow, so that the rest are cheap."""
+    size = _FIRST_BATCH
+    for readings in batches:
+        start = 0
+        while start < len(readings):
+            yield engine.step(readings.take(slice(start, start + size)))
+            start, size = start + size, min(4 * size, _LARGEST_BATCH)
+    yield engine.finish()
