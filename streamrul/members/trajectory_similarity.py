@@ -7,7 +7,7 @@ from typing import Annotated, Literal, NamedTuple
 import numpy as np
 from pydantic import Field
 
-from streamrul.arrays import Array, Arrays, Layout
+from streamrul.arrays import Array, Arrays, Layout, Record
 from streamrul.compiled import kernel
 from streamrul.members.base import (
     MEDIAN,
@@ -59,7 +59,11 @@ class TrajectorySimilarity(CompiledMember):
         super().__init__(context, settings, learned)
         self._channel = context.find(settings.signal)
         self._library = _Library(
-            *(learned[name] for name in ("curves", "lengths", "onsets", "run_length", "spread")),
+            curves=learned["curves"],
+            lengths=learned["lengths"],
+            onsets=learned["onsets"],
+            run_length=learned["run_length"],
+            spread=learned["spread"],
             rise=learned["rise"].item(),
             misfit=learned["misfit"].item(),
             from_onset=learned["from_onset"].item(),
@@ -71,7 +75,8 @@ class TrajectorySimilarity(CompiledMember):
 
     @classmethod
     def learn(cls, context: Context, settings: Settings, history: History) -> Arrays:
-        candidates, channel = [], context.find(settings.signal)
+        channel = context.find(settings.signal)
+        candidates: list[tuple[float, Arrays]] = []
         for from_onset in {"auto": (False, True), "start": (False,), "onset": (True,)}[settings.origin]:
             try:
                 runs = runs_of(history, channel, from_onset, _MOST_RUNS)
@@ -200,7 +205,7 @@ def _step(
 
 @kernel
 def _left_at_level(
-    curves: Array, run: int, spacing: float, length: float, misfit: float, record: Array, now: float
+    curves: Array, run: int, spacing: float, length: float, misfit: float, record: Record, now: float
 ) -> float:
     """What the run had left when it stood at the asset's level, at the asset's pace."""
     stiffness = (misfit / (_SLIP * length)) ** 2

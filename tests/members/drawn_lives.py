@@ -46,3 +46,27 @@ def rescaled(life, factor, offset):
 def fitted(kind, context, lives, **settings):
     member, checked = resolve(kind, settings)
     return member(context, checked, member.learn(context, checked, History(tuple(lives))))
+
+
+HEATED = Context((Channel("wear", direction=1, threshold=2.0), Channel("heat", is_condition=True)))
+
+
+def heated(rng, stop=np.inf):
+    """Wear from 1 to 2, faster in the heat, read at every whole time unit until the failure or `stop`."""
+    heat = rng.uniform(0.7, 1.4)
+    length = round(80 / heat)
+    ages = np.arange(min(length, stop) + 1.0)
+    values = np.column_stack([2 ** (ages / length), np.full(len(ages), heat)])
+    return life_of(ages, values + rng.normal(0, 0.02, values.shape), failed=length <= stop)
+
+
+def nearest_stretches(life, tick, past, slots):
+    """Eqs. 1 and 8 as printed: each past life's least distance, and the tick where that stretch ends."""
+    everything = np.concatenate([other.ticks.values for other in past])
+
+    def stretch(of, last):
+        return of.ticks.values[np.maximum(np.arange(last - slots + 1, last + 1), 0)] / everything.std(0)
+
+    own = stretch(life, tick)
+    distances = [[((own - stretch(other, last)) ** 2).sum() for last in other.ticks.step] for other in past]
+    return np.array([min(row) for row in distances]), [int(np.argmin(row)) for row in distances]
