@@ -6,6 +6,7 @@ from streamrul.fusion.base import Weigher
 from streamrul.members.registry import import_object
 
 METHODS = {
+    "similar_stages": "streamrul.fusion.similar_stages:SimilarStages",
     "equal": "streamrul.fusion.base:Equal",
     "nearest_patterns": "streamrul.fusion.nearest_patterns:NearestPatterns",
     "switching": "streamrul.fusion.switching:Switching",
