@@ -11,6 +11,8 @@ from streamrul.members.base import Member
 # Imported on demand, so that start-up pays only for the members in use.
 KINDS = {
     "kalman_drift": "streamrul.members.kalman_drift:KalmanDrift",
+    "network": "streamrul.members.network:Network",
+    "staged_regression": "streamrul.members.staged_regression:StagedRegression",
     "lifetime": "streamrul.members.lifetime:Lifetime",
     "crack_particles": "streamrul.members.crack_particles:CrackParticles",
     "particles": "streamrul.members.particles:Particles",
