@@ -107,6 +107,8 @@ def read_topic(bootstrap, topic):
             "isolation.level": "read_committed",
             "auto.offset.reset": "earliest",
             "fetch.wait.max.ms": 10,
+            # noida answers with the whole log, and is right about aborted transactions only that way.
+            "receive.message.max.bytes": 2**31 - 1,
             "fetch.queue.backoff.ms": 10,
         }
     )

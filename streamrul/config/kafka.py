@@ -1,10 +1,75 @@
 """The `[kafka]` table."""
 
+import re
+from pathlib import Path
+from typing import Annotated, Literal, Self
+
+from pydantic import Field, PositiveFloat, SecretStr, field_validator, model_validator
+
 from streamrul.config.table import Table
+
+_SERVER = re.compile(r"(?:\[[0-9A-Fa-f:.]+\]|[\w.-]+)(?::(?P<port>[0-9]{1,5}))?")
+_TOPIC_NAME = re.compile(r"[A-Za-z0-9._-]{1,200}")
+Name = Annotated[str, Field(min_length=1, max_length=200)]
 
 
 class KafkaConfig(Table):
     bootstrap: str
-    group: str = "streamrul"
-    instance_id: str | None = None
+    group: Name = "streamrul"
+    instance_id: Name | None = None
     output_topic: str = "rul"
+    dead_letter_topic: str | None = None
+    lives_topic: str | None = None
+    guarantee: Literal["exactly_once", "at_least_once"] = "exactly_once"
+    compression: Literal["none", "gzip", "snappy", "lz4", "zstd"] = "lz4"
+    session_timeout: Annotated[float, Field(ge=1, le=1800)] = 10.0  # seconds, as are the next two
+    merge_wait: Annotated[float, Field(ge=0)] = 1.0
+    expire_after: PositiveFloat | None = None
+
+    tls: bool = False
+    tls_ca_file: Path | None = None
+    tls_cert_file: Path | None = None
+    tls_key_file: Path | None = None
+    tls_key_password: SecretStr | None = None
+    sasl_mechanism: Literal["PLAIN", "SCRAM-SHA-256", "SCRAM-SHA-512"] | None = None
+    sasl_username: str | None = None
+    sasl_password: SecretStr | None = None
+    sasl_password_file: Path | None = None
+
+    @field_validator("bootstrap")
+    @classmethod
+    def _check_bootstrap(cls, bootstrap: str) -> str:
+        servers = [server.strip() for server in bootstrap.split(",")]
+        for server in servers:
+            match = _SERVER.fullmatch(server)
+            if not match or not 0 < int(match["port"] or 9092) < 65536:
+                raise ValueError('write HOST:PORT with no scheme, such as "kafka-1:9092,kafka-2:9092"')
+        return ",".join(servers)
+
+    @field_validator("output_topic", "dead_letter_topic", "lives_topic")
+    @classmethod
+    def _check_topic(cls, topic: str | None) -> str | None:
+        if topic is not None and not _TOPIC_NAME.fullmatch(topic):
+            raise ValueError("a topic's name has up to 200 letters, digits, '.', '_' and '-'")
+        return topic
+
+    @model_validator(mode="after")
+    def _check_security(self) -> Self:
+        # A key that would be ignored must not leave someone believing the connection is protected.
+        if not self.tls and (self.tls_ca_file or self.tls_cert_file):
+            raise ValueError("tls_ca_file and tls_cert_file need tls = true")
+        if not self.tls_cert_file and (self.tls_key_file or self.tls_key_password):
+            raise ValueError("tls_key_file and tls_key_password need tls_cert_file")
+        passwords = sum(given is not None for given in (self.sasl_password, self.sasl_password_file))
+        if not self.sasl_mechanism and (self.sasl_username or passwords):
+            raise ValueError("a SASL user name or password needs sasl_mechanism")
+        if self.sasl_mechanism and (not self.sasl_username or passwords != 1):
+            raise ValueError(
+                "sasl_mechanism needs sasl_username, and either sasl_password_file "
+                "or the environment variable STREAMRUL_KAFKA__SASL_PASSWORD"
+            )
+        return self
+
+    @property
+    def exactly_once(self) -> bool:
+        return self.guarantee == "exactly_once"

@@ -1,0 +1,182 @@
+"""One partition's engine, and the records that each of its steps commits. No I/O: it runs in the worker."""
+
+import secrets
+import time
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+
+import numpy as np
+from aiokafka import TopicPartition
+
+from streamrul.arrays import Array
+from streamrul.config.fleet import Fleet
+from streamrul.config.kafka import KafkaConfig
+from streamrul.daemon import state_format
+from streamrul.daemon.dead_letters import DeadLetter, Origin
+from streamrul.daemon.intake import Batch
+from streamrul.daemon.pool import Pool
+from streamrul.daemon.roster import Roster
+from streamrul.daemon.state_format import Entry, SavedAsset
+from streamrul.daemon.topics import Topics
+from streamrul.daemon.writing import Commit, Packer, Parcel
+from streamrul.engine.engine import Engine
+from streamrul.engine.model import FleetModel
+from streamrul.formats.lives import encode_life
+from streamrul.formats.updates import encode_updates
+from streamrul.records import Updates
+
+
+@dataclass
+class Outcome:
+    commit: Commit
+    updates: Updates | None = None
+    readings: int = 0
+    dead_letters: list[DeadLetter] = field(default_factory=list)
+    saved: int = 0  # snapshots
+
+    @property
+    def state_bytes(self) -> int:
+        return sum(parcel.batch.size() for parcel in (*self.commit.journal, *self.commit.state))
+
+
+class Processor:
+    def __init__(
+        self,
+        fleet: Fleet,
+        model: FleetModel | None,
+        partition: int,
+        kafka: KafkaConfig,
+        topics: Topics,
+        counts: Mapping[str, int],
+    ) -> None:
+        self.fleet, self.partition = fleet, partition
+        self.engine = Engine(fleet, model)
+        self.state = TopicPartition(topics.states[fleet.name], partition)
+        self.roster = Roster(counts[self.state.topic])
+        self.step = 0  # the last one done
+        self._token = secrets.randbits(64)
+        self._write_ahead = not kafka.exactly_once
+        self._packer = Packer(kafka.compression, kafka.exactly_once)
+        self._output, self._dead_letters, self._lives = (
+            TopicPartition(topic, partition % counts[topic])
+            for topic in (topics.output, topics.dead_letters, topics.lives)
+        )
+
+    def take_over(self) -> Commit:
+        return Commit(state=self._pack_state({state_format.OWNER: state_format.encode_owner(self._token)}))
+
+    def strangers(self, batch: Batch) -> list[str]:
+        """The batch's new assets, as far as there is room for them."""
+        assets, known = batch.used.asset.tolist(), self.roster.numbers
+        if all(map(known.__contains__, assets)):
+            return []
+        new = [asset for asset in dict.fromkeys(assets) if asset not in known]
+        return new[: max(self.fleet.max_assets - len(known), 0)]
+
+    def process(self, batch: Batch, strangers: Sequence[str], elsewhere: Mapping[str, int]) -> Outcome:
+        """`elsewhere` gives the partition of those strangers that already live on another."""
+        self.step, now, roster = self.step + 1, time.time(), self.roster
+        new = [asset for asset in strangers if asset not in elsewhere]
+        to_save = dict(zip(new, roster.enrol(new, self.step, now), strict=True)) if new else {}
+
+        numbers = roster.numbers_of(batch.used.asset.tolist())
+        refused = [self._refuse(batch.used, at, elsewhere) for at in np.flatnonzero(numbers < 0).tolist()]
+        wanted = roster.lacks(numbers, self.step)
+        updates = self.feed(batch.used, wanted)
+        updates.seq = roster.number_updates(updates.assets, updates.seq)
+        rejected = [DeadLetter(Origin.decode(it.origin), it.reason, it.detail) for it in updates.rejections]
+        letters = [*batch.unreadable, *refused, *rejected]
+
+        touched = np.flatnonzero(np.bincount(numbers[wanted]))
+        next_seq = roster.next_seq(touched)
+        roster.heard(touched, next_seq, self.step, now)
+        roster.worked(batch.used.size, len(updates))
+        entry = Entry(
+            step=self.step,
+            oldest=roster.oldest_step(self.step),
+            time=now,
+            write_ahead=self._write_ahead,
+            topics=list(self.fleet.topics),
+            start=batch.start,
+            position=batch.position,
+            used=batch.used.tickets,
+            held=batch.held,
+            numbers=touched,
+            next_seq=next_seq,
+        )
+        snapshots = self._snapshots(roster.due(self.step, now))
+        state = self._asset_records(to_save | snapshots)
+        if self._write_ahead:
+            state[state_format.PUBLISHED] = state_format.encode_published(self._token, self.step)
+        journal = {state_format.entry_key(self.step): state_format.encode_entry(self._token, entry)}
+        commit = Commit(
+            self._pack_state(journal), self._pack_output(updates, letters), self._pack_state(state)
+        )
+        return Outcome(commit, updates, int(wanted.sum()), letters, len(snapshots))
+
+    def feed(self, pool: Pool, wanted: Array) -> Updates:
+        chosen = pool if wanted.all() else pool.take(wanted)
+        return self.engine.step(chosen.readings(self.fleet.topics, self.partition))
+
+    def save(self, numbers: Array) -> Outcome:
+        snapshots = self._snapshots(numbers)
+        return Outcome(Commit(state=self._pack_state(self._asset_records(snapshots))), saved=len(snapshots))
+
+    def expire(self, assets: Sequence[str]) -> Outcome:
+        self.engine.forget(assets)
+        self.roster.remove(assets)
+        tombstones = dict.fromkeys(state_format.ASSET + asset.encode() for asset in assets)
+        return Outcome(Commit(state=self._pack_state(tombstones)))
+
+    def mark_changed(self, assets: Sequence[str]) -> None:
+        """Their state is no longer what their snapshots hold, though they had no reading."""
+        self.roster.changed(self.roster.numbers_of(assets), self.step + 1, time.time())
+
+    def _refuse(self, pool: Pool, at: int, elsewhere: Mapping[str, int]) -> DeadLetter:
+        origin, asset = pool.origin(at, self.fleet.topics, self.partition), pool.asset[at]
+        if asset not in elsewhere:
+            detail = f"the partition already has max_assets = {self.fleet.max_assets} assets"
+            return DeadLetter(origin, "too_many_assets", detail)
+        detail = (
+            f"asset {asset!r} lives on partition {elsewhere[asset]}, not {self.partition}. "
+            "Every producer must key by asset and use the same partitioner: "
+            "Java's is murmur2, and librdkafka's is CRC32 unless partitioner=murmur2_random"
+        )
+        return DeadLetter(origin, "wrong_partition", detail)
+
+    def _snapshots(self, numbers: Array) -> dict[str, SavedAsset]:
+        if not len(numbers):
+            return {}
+        assets = self.roster.names_of(numbers)
+        present = [asset for asset in assets if asset in self.engine.assets]
+        taken = dict(zip(present, self.engine.snapshot(present), strict=True))
+        saved = self.roster.save(numbers, self.step, [taken.get(asset, b"") for asset in assets])
+        return dict(zip(assets, saved, strict=True))
+
+    def _asset_records(self, assets: Mapping[str, SavedAsset]) -> dict[bytes, bytes]:
+        return {
+            state_format.ASSET + asset.encode(): state_format.encode_asset(self._token, saved)
+            for asset, saved in assets.items()
+        }
+
+    def _pack_state(self, records: Mapping[bytes, bytes | None]) -> list[Parcel]:
+        return self._packer.pack(self.state, list(records), list(records.values()), compress=False)
+
+    def _pack_output(self, updates: Updates, letters: Sequence[DeadLetter]) -> list[Parcel]:
+        pack, lives = self._packer.pack, updates.finished
+        # A message goes once for each reason, however many of its readings were refused.
+        distinct = list({(*letter.origin[:3], letter.reason): letter for letter in letters}.values())
+        return [
+            *pack(self._output, list(map(str.encode, updates.assets)), encode_updates(updates)),
+            *pack(
+                self._lives,
+                [life.asset.encode() for life in lives],
+                [encode_life(self.fleet, life) for life in lives],
+            ),
+            *pack(
+                self._dead_letters,
+                [letter.origin.key for letter in distinct],
+                [letter.origin.value for letter in distinct],
+                [letter.headers(self.fleet.name) for letter in distinct],
+            ),
+        ]
