@@ -17,7 +17,6 @@ from aiokafka.partitioner import murmur2
 from streamrul.errors import InputError
 from streamrul_simulators.export import messages
 
-_PARTITIONS = 4
 _ROWS_PER_SEND = 20_000
 _PACE = 0.05  # seconds between sends, at least
 
@@ -55,7 +54,7 @@ class Producer:
         missing = [topic for topic in topics if topic not in known]
         if missing:
             replicas = min(3, len((await self._admin.describe_cluster())["brokers"]))
-            count = max(counts.values(), default=_PARTITIONS)
+            count = max(counts.values(), default=1)  # as the daemon, which may be creating them too
             answer = await self._admin.create_topics([NewTopic(topic, count, replicas) for topic in missing])
             for topic, code, *_ in answer.topic_errors:
                 if code not in (0, TopicAlreadyExistsError.errno):

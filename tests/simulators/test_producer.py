@@ -37,6 +37,7 @@ async def test_soh_goes_to_its_own_topic_on_the_same_partition(broker):
 
 async def test_keys_land_where_a_java_client_would_put_them(broker):
     topic, frame = unique("cracks"), simulate("crack", 200, 0).frame
+    create_topics(broker.bootstrap, {topic: 3})
     await produce(frame, broker.bootstrap, topic)
     other = OtherProducer({"bootstrap.servers": broker.bootstrap, "partitioner": "murmur2_random"})
     for asset in frame["asset"].unique():

@@ -1,0 +1,149 @@
+"""The demo from start to end."""
+
+import asyncio
+import logging
+import signal
+import socket
+import sys
+import time
+import tomllib
+from collections.abc import Callable, Coroutine, Sequence
+from contextlib import suppress
+from typing import Any
+
+from rich.console import Console, Group
+from rich.live import Live
+
+from streamrul.cli.progress import progress_bar
+from streamrul.cli.showcase.feed import ASSETS, Feed
+from streamrul.cli.showcase.fleets import FLEETS, fit_models, fleet_tables
+from streamrul.cli.showcase.in_process import InProcess
+from streamrul.cli.showcase.table import Latest
+from streamrul.cli.showcase.through_kafka import ThroughKafka, deployment
+from streamrul.config.load import parse_config
+from streamrul.daemon.local_broker import LocalBroker, free_port
+
+Pipeline = InProcess | ThroughKafka
+
+_KAFKA_PORT, _HTTP_PORT = 9092, 9464
+_FRAME, _SECONDS_BETWEEN_LINES, _SECONDS_TO_CLOSE = 0.25, 3.0, 2.0
+_LINES_BESIDES_ASSETS = 8
+
+
+class Interruption:
+    """Ends the demo at once while there is nothing to clean up, and in good order after that."""
+
+    def __init__(self) -> None:
+        self.happened, self.at_once = False, True
+        for name in ("SIGINT", "SIGTERM", "SIGHUP"):
+            if hasattr(signal, name):
+                signal.signal(getattr(signal, name), self._note)
+
+    def check(self) -> None:
+        if self.happened and self.at_once:
+            raise KeyboardInterrupt
+
+    def _note(self, *_: object) -> None:
+        self.happened = True
+        self.check()
+
+
+def show(duration: float | None) -> None:
+    interruption = Interruption()
+    with_broker = LocalBroker.available()
+    if not with_broker:
+        _say("No broker is installed, so the demo runs in process. For Kafka, install streamrul[broker].")
+    _say("Fitting five fleets on simulated histories. The first run also compiles, which can take minutes.")
+    tables = tomllib.loads(fleet_tables())
+    with progress_bar() as progress:
+
+        def tell(what: str, share: float) -> None:
+            interruption.check()  # the compiler can swallow a signal's exception
+            progress(what, share)
+
+        models = fit_models(parse_config(tables), tell)
+    feeds = [Feed(fleet) for fleet in FLEETS]
+    config = parse_config(tables | {"http": {"listen": f"127.0.0.1:{_port_or_another(_HTTP_PORT)}"}})
+
+    interruption.at_once = False
+    if with_broker:
+        _say("Starting a local Kafka-protocol broker and the daemon.")
+        logging.getLogger("aiokafka").setLevel(logging.CRITICAL)  # what matters comes back as an exception
+        with deployment(config, models, _port_or_another(_KAFKA_PORT)) as pipeline:
+            asyncio.run(_until(interruption, _stream(pipeline, feeds, duration)))
+    else:
+        asyncio.run(_until(interruption, _stream(InProcess(config, models), feeds, duration)))
+    _say("The demo has ended; nothing is left running.")
+
+
+async def _until(interruption: Interruption, work: Coroutine[Any, Any, None]) -> None:
+    task = asyncio.create_task(work)
+    while not task.done() and not interruption.happened:
+        await asyncio.wait([task], timeout=0.1)
+    if not interruption.happened:
+        return task.result()
+    # Ctrl-C reaches the broker too, and its clients would wait for it for ever.
+    while not task.done():
+        task.cancel()
+        await asyncio.wait([task], timeout=_SECONDS_TO_CLOSE)
+    with suppress(asyncio.CancelledError):
+        task.exception()
+
+
+async def _stream(pipeline: Pipeline, feeds: Sequence[Feed], duration: float | None) -> None:
+    latest = Latest(feeds)
+
+    async def advance(seconds: float) -> None:
+        for feed in feeds:
+            if (frame := feed.due(seconds)) is not None:
+                await pipeline.send(feed.case, frame)
+        await asyncio.sleep(_FRAME)
+        latest.note(await pipeline.receive())
+
+    async def play(draw: Callable[[], None], every: float) -> None:
+        began, drawn = time.monotonic(), -every
+        while (seconds := time.monotonic() - began) < (duration or float("inf")):
+            if seconds - drawn >= every:
+                draw()
+                drawn = seconds
+            await advance(seconds)
+        draw()
+
+    def summary() -> str:
+        return f"{latest.count:,} updates for {ASSETS * len(feeds)} assets. Ctrl-C ends the demo."
+
+    async with pipeline.running():
+        _say("Waiting for the first updates.")
+        while not latest.has_every_asset:
+            await advance(0.0)
+        console = Console(markup=False, highlight=False)
+        if not console.is_terminal or console.is_dumb_terminal:
+            print(*pipeline.directions, sep="\n")
+            await play(
+                lambda: print("", summary(), *latest.lines(2), sep="\n", flush=True), _SECONDS_BETWEEN_LINES
+            )
+            return
+        with Live(console=console, auto_refresh=False) as live:
+
+            def draw() -> None:
+                table = latest.table(
+                    max((console.height - _LINES_BESIDES_ASSETS) // len(feeds), 1), console.width
+                )
+                live.update(Group("", table, "", *pipeline.directions, summary()), refresh=True)
+
+            await play(draw, _FRAME)
+
+
+def _port_or_another(usual: int) -> int:
+    with socket.socket() as probe:
+        if sys.platform == "linux":  # only there does this option still refuse a port in use
+            probe.setsockopt(socket.SOL_SOCKET, socket.SO_REUSEADDR, 1)
+        try:
+            probe.bind(("127.0.0.1", usual))
+        except OSError:
+            return free_port()
+    return usual
+
+
+def _say(text: str) -> None:
+    print(text, file=sys.stderr, flush=True)
