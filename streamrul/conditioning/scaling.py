@@ -57,7 +57,7 @@ def context_of(fleet: Fleet, scaling: Scaling) -> Context:
         )
         channels.append(Channel(name, signal.role == "condition", signal.direction, threshold, normal))
     if len(scaling.health):
-        channels.append(Channel(HEALTH, direction=1, threshold=1.0, normal=0.25))
+        channels.append(Channel(HEALTH, direction=1, threshold=1.0, normal=0.25, is_learned=True))
     return Context(tuple(channels), fleet.seed)
 
 

@@ -9,6 +9,8 @@ from streamrul.config.fleet import Fleet, Fusion
 from streamrul.engine.model import FleetModel
 from streamrul.engine.table import AssetTable
 from streamrul.errors import InputError
+from streamrul.fusion.calibration import calibrate
+from streamrul.fusion.familiarity import is_unfamiliar
 from streamrul.fusion.pooling import POOLS, pool, screen, summarise
 from streamrul.fusion.registry import resolve_method
 from streamrul.members.base import LEVELS, Context, Member, Ticks
@@ -42,6 +44,8 @@ class Ensemble:
             context.following(self.members.values()), fusion, section("fusion", model.arrays)
         )
         self._pool = POOLS.index(fusion.pool)
+        self._calibration = model.arrays.get("calibration/factors")
+        self._envelope = section("envelope", model.arrays)
         self._horizon = fleet.max_rul or model.horizon
         self._within = np.array(fleet.horizons, np.float64)
         self._always = Flag.COLD_START if model.is_cold else 0
@@ -66,8 +70,13 @@ class Ensemble:
         weights, bias = np.ones(quantiles.shape[:2]), np.zeros(quantiles.shape[:2])
         self._weigher.step(table.state("fusion"), ticks, quantiles, weights, bias)
         fused = pool(self._pool, quantiles, weights, bias, horizon)
+        if self._calibration is not None:
+            calibrate(self._calibration, ticks.age, horizon, fused)
         mean, p_fail = summarise(fused, horizon, self._within)
         flags = broken * int(Flag.MEMBER_FAILED) | (fused[:, -2] >= horizon) * int(Flag.BEYOND_HORIZON)
+        if self._envelope:
+            limits, oldest = self._envelope["limits"], self._envelope["oldest"][0]
+            flags |= is_unfamiliar(limits, oldest, ticks.age, ticks.held) * int(Flag.UNFAMILIAR)
         return Forecast(quantiles, weights, bias, fused, mean, p_fail, flags | int(self._always))
 
 

@@ -1,0 +1,194 @@
+"""Streaming features for the learned members: levels and slopes of a few series at several time scales.
+
+A series is a weighted sum of channels: the indicator (0 when new, 1 at failure), then the other symptoms or
+their main components, then the conditions that bear on life. At each scale a straight line is fitted by least
+squares with exponential forgetting in time, so irregular steps and sparse signals need no special care.
+Time is counted in typical lives.
+"""
+
+import math
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from streamrul.arrays import Array, Arrays, Layout
+from streamrul.compiled import kernel
+from streamrul.members.base import CannotLearn, Context, Life, Ticks
+
+_SCALES = np.array([0.004, 0.015, 0.04, 0.1, 0.25, 1.0])
+_EARLY = 0.08  # how fast readings stop counting towards a life's starting level
+_MOST_SYMPTOMS, _MOST_CONDITIONS = 3, 4
+_WEIGHT, _TIME, _TIME_SQUARED, _VALUE, _PRODUCT, _LEVEL, _SLOPE = range(7)
+_LAST_AGE, _START_SUM, _START_WEIGHT = range(3)
+_INDICATOR_FEATURES, _OTHER_FEATURES = 24, 8
+STAGE = 0
+"""The feature that says how far wear has come."""
+
+
+class Series(NamedTuple):
+    life: Array  # one entry: the typical life
+    weights: Array  # [series, channel]
+    usual: Array  # [channel]: subtracted first, and stands in until the channel is measured
+    damping: Array  # [series]: pulls slopes that rest on few readings towards the usual one
+
+
+def feature_layout(series: Series) -> Layout:
+    count = len(series.weights)
+    return {"lines": ((count, len(_SCALES), 7), "f8"), "starts": ((count, 3), "f8")}
+
+
+def features_of(series: Series, state: Arrays, ticks: Ticks) -> Array:
+    width = _INDICATOR_FEATURES + _OTHER_FEATURES * (len(series.weights) - 1)
+    features = np.empty((len(ticks.row), width), np.float32)
+    _advance(series, state["lines"], state["starts"], ticks, features)
+    return features
+
+
+def learn_series(context: Context, lives: Sequence[Life]) -> Series:
+    channels, main = context.channels, context.indicator
+    # Block means show how lives differ and change, with little of the noise.
+    blocks = np.array([[_mean(block) for block in np.array_split(life.ticks.held, 8)] for life in lives])
+    flat = blocks.reshape(-1, len(channels))
+    usual = np.nan_to_num(_mean(flat))
+    centred = np.nan_to_num(flat - usual)
+    spread = centred.std(0)
+    varies = spread > 1e-9 * np.abs(usual)
+    unit = np.eye(len(channels)) / np.where(varies, spread, np.inf)
+
+    indicator = np.zeros(len(channels))
+    if main >= 0 and varies[main]:
+        records = [values for life in lives if len(values := life.measured(main)[1])]
+        usual[main] = np.median([values[: len(values) // 30 + 1].mean() for values in records])
+        indicator[main] = 1.0 / ((channels[main].threshold - usual[main]) or spread[main])
+    others = [at for at, channel in enumerate(channels) if varies[at] and at != main]
+    symptoms = unit[[at for at in others if not channels[at].is_condition]]
+    if len(symptoms) > _MOST_SYMPTOMS:
+        if indicator.any():  # keep what the indicator does not already say
+            wear = centred @ indicator
+            symptoms = symptoms - np.outer(symptoms @ centred.T @ wear / (wear @ wear), indicator)
+        symptoms = np.linalg.svd(centred @ symptoms.T, full_matrices=False)[2][:_MOST_SYMPTOMS] @ symptoms
+
+    loads = centred.reshape(blocks.shape).mean(1)
+    log_lives = np.log([life.end for life in lives])
+    strength = {at: _significance(loads[:, at], log_lives) for at in others if channels[at].is_condition}
+    conditions = [at for at in sorted(strength, key=strength.__getitem__, reverse=True) if strength[at] > 3.0]
+    weights = np.vstack([indicator, symptoms, unit[conditions[:_MOST_CONDITIONS]]])
+    if not weights.any():
+        raise CannotLearn("none of the signals varies with wear or life")
+    damping = np.array([_damping(row, usual, lives) for row in weights])
+    return Series(np.array([np.median([life.end for life in lives])]), weights, usual, damping)
+
+
+def _mean(rows: Array) -> Array:
+    counts = np.isfinite(rows).sum(0)
+    return np.asarray(np.nansum(rows, 0) / np.where(counts, counts, np.nan))
+
+
+def _significance(first: Array, second: Array) -> float:
+    """The t statistic of their correlation."""
+    if len(first) < 4 or first.std() == 0 or second.std() == 0:
+        return 0.0
+    square = min(np.corrcoef(first, second)[0, 1] ** 2, 1 - 1e-9)
+    return math.sqrt(square * (len(first) - 2) / (1 - square))
+
+
+def _damping(weights: Array, usual: Array, lives: Sequence[Life]) -> float:
+    """Noise variance over the variance of plausible slopes."""
+    records = []
+    for life in lives[:50]:
+        fresh = np.isfinite(life.ticks.values[:, weights != 0]).any(1)
+        records.append(np.nan_to_num(life.ticks.held[fresh] - usual) @ weights)
+    bends = np.concatenate([np.diff(values, 2) for values in records])
+    if not len(bends) or not bends.any():
+        return 1e-9
+    return float(
+        (np.abs(bends).mean() / math.sqrt(12 / math.pi) / (2 * np.concatenate(records).std())) ** 2 + 1e-9
+    )
+
+
+@kernel
+def _advance(series: Series, lines: Array, starts: Array, ticks: Ticks, features: Array) -> None:
+    life, weights, usual, damping = series
+    rows, steps, ages, _, values, held, delays = ticks[:7]
+    has_indicator = weights[0].any()
+    kept, kept_for = np.ones(len(_SCALES)), 0.0
+    levels = np.empty(len(_SCALES))
+    for tick in range(len(rows)):
+        row, age = rows[tick], ages[tick] / life[0]
+        measured_at = age - delays[tick] / life[0]
+        early = math.exp(-max(measured_at, 0.0) / _EARLY)
+        column = _INDICATOR_FEATURES
+        for at in range(len(weights)):
+            usual_slope = 1.0 if at == 0 and has_indicator else 0.0
+            if steps[tick] == 0:
+                starts[row, at] = lines[row, at] = 0.0
+                lines[row, at, :, _SLOPE] = usual_slope
+            value, fresh = 0.0, False
+            for channel in range(len(usual)):
+                if weights[at, channel] != 0.0 and not math.isnan(held[tick, channel]):
+                    value += weights[at, channel] * (held[tick, channel] - usual[channel])
+                    fresh |= not math.isnan(values[tick, channel])
+            if fresh:
+                dt = max(measured_at - starts[row, at, _LAST_AGE], 0.0)
+                if dt != kept_for:
+                    kept_for = dt
+                    for scale in range(len(_SCALES)):
+                        kept[scale] = math.exp(-dt / _SCALES[scale])
+                starts[row, at, _LAST_AGE] += dt
+                starts[row, at, _START_SUM] += early * value
+                starts[row, at, _START_WEIGHT] += early
+                _refit(lines, row, at, value, dt, kept, damping[at], usual_slope)
+            waited = age - starts[row, at, _LAST_AGE]
+            for scale in range(len(_SCALES)):
+                levels[scale] = lines[row, at, scale, _LEVEL] + lines[row, at, scale, _SLOPE] * min(
+                    waited, 0.3
+                )
+            start = starts[row, at, _START_SUM] / (starts[row, at, _START_WEIGHT] + 0.01)
+
+            if at > 0:
+                features[tick, column] = start
+                for scale in range(4):
+                    features[tick, column + 1 + scale] = levels[(1, 3, 4, 5)[scale]]
+                for scale in range(3):
+                    features[tick, column + 5 + scale] = lines[row, at, 3 + scale, _SLOPE]
+                column += _OTHER_FEATURES
+                continue
+            # In logs, "distance left over speed" is a sum that a linear model can form.
+            features[tick, STAGE] = levels[2] if has_indicator else age
+            features[tick, 1], features[tick, 2], features[tick, 3] = age, math.log(age + 0.05), start
+            for scale in range(5):
+                slope = lines[row, at, 1 + scale, _SLOPE]
+                features[tick, 4 + scale] = levels[(0, 1, 3, 4, 5)[scale]]
+                features[tick, 9 + scale] = slope
+                features[tick, 14 + scale] = _soft_log(slope, 0.07)
+            for scale in range(3):
+                features[tick, 19 + scale] = _soft_log(1.0 - levels[scale], 0.015)
+            for scale in range(2):
+                features[tick, 22 + scale] = _soft_log(levels[1 + scale] - start, 0.015)
+
+
+@kernel
+def _refit(
+    lines: Array, row: int, at: int, value: float, dt: float, kept: Array, damping: float, usual: float
+) -> None:
+    """Move the sums' origin to now, forget, add the reading, and solve for each line."""
+    for scale in range(len(_SCALES)):
+        weight, time = lines[row, at, scale, _WEIGHT], lines[row, at, scale, _TIME]
+        total, keep = lines[row, at, scale, _VALUE], kept[scale]
+        squares = keep * (lines[row, at, scale, _TIME_SQUARED] - 2.0 * dt * time + dt * dt * weight)
+        product = keep * (lines[row, at, scale, _PRODUCT] - dt * total)
+        time, weight, total = keep * (time - dt * weight), keep * weight + 1.0, keep * total + value
+        slope = (product - time * total / weight + damping * usual) / (
+            squares - time * time / weight + damping
+        )
+        lines[row, at, scale, _WEIGHT], lines[row, at, scale, _TIME] = weight, time
+        lines[row, at, scale, _TIME_SQUARED], lines[row, at, scale, _PRODUCT] = squares, product
+        lines[row, at, scale, _VALUE], lines[row, at, scale, _SLOPE] = total, slope
+        lines[row, at, scale, _LEVEL] = (total - slope * time) / weight
+
+
+@kernel
+def _soft_log(value: float, width: float) -> float:
+    """log(value) well above `width`, levelling off below it."""
+    return math.log(0.5 * (value + math.sqrt(value * value + 4.0 * width * width)) + 0.5 * width)
