@@ -1,1 +1,56 @@
-"""Remaining-useful-life distributions for every machine in a fleet."""
+"""Remaining-useful-life distributions for every machine in a fleet.
+
+The names below are public; everything else in the package may change. Each is imported on first use, so
+that `import streamrul` and `streamrul --help` stay quick.
+"""
+
+import importlib
+from typing import TYPE_CHECKING, Any
+
+if TYPE_CHECKING:
+    from streamrul.api import Predictor, fit, load_fleet, load_model, replay, save_model
+    from streamrul.config.fleet import Fleet
+    from streamrul.engine.model import FleetModel
+    from streamrul.errors import InputError
+    from streamrul.members.base import LEVELS, CannotLearn, Context, History, Life, Member, Ticks
+    from streamrul.members.transition import StateModel
+
+__all__ = [
+    "LEVELS",
+    "CannotLearn",
+    "Context",
+    "Fleet",
+    "FleetModel",
+    "History",
+    "InputError",
+    "Life",
+    "Member",
+    "Predictor",
+    "StateModel",
+    "Ticks",
+    "fit",
+    "load_fleet",
+    "load_model",
+    "replay",
+    "save_model",
+]
+
+_HOMES = {
+    "api": ("Predictor", "fit", "load_fleet", "load_model", "replay", "save_model"),
+    "config.fleet": ("Fleet",),
+    "engine.model": ("FleetModel",),
+    "errors": ("InputError",),
+    "members.base": ("LEVELS", "CannotLearn", "Context", "History", "Life", "Member", "Ticks"),
+    "members.transition": ("StateModel",),
+}
+
+
+def __getattr__(name: str) -> Any:
+    for module, names in _HOMES.items():
+        if name in names:
+            return getattr(importlib.import_module(f"{__name__}.{module}"), name)
+    raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+
+
+def __dir__() -> list[str]:
+    return __all__

@@ -36,7 +36,7 @@ def as_text(column: pl.Series) -> pl.Series:
 
 
 def map_distinct(column: pl.Series, convert: Callable[[Any, int], Any]) -> Array:
-    """Call `convert(value, row)` once for each distinct value, in order of appearance, and spread the results."""
+    """`convert(value, row)` for every row, called once for each distinct value in order of appearance."""
     rows = column.arg_unique().sort()
     distinct, results = column.gather(rows), []
     for row, value in zip(rows.to_list(), distinct.to_list(), strict=True):
@@ -47,6 +47,14 @@ def map_distinct(column: pl.Series, convert: Callable[[Any, int], Any]) -> Array
     if len(rows) == 1:
         return np.array(results)[np.zeros(len(column), np.int64)]
     return np.array(results)[column.replace_strict(distinct, pl.Series(np.arange(len(rows)))).to_numpy()]
+
+
+def evident_decimal(texts: Sequence[pl.Series], configured: str | None = None) -> str | None:
+    """The decimal mark of those numbers that can be read in only one way."""
+    counts = {mark: sum(column.str.contains(_SURE[mark]).sum() for column in texts) for mark in ".,"}
+    if all(counts.values()) and configured:
+        return configured
+    return max(counts, key=lambda mark: counts[mark]) if any(counts.values()) else None
 
 
 class ColumnParser:
@@ -64,7 +72,7 @@ class ColumnParser:
         if self.decimal:
             return
         texts = [column for column in used if column.dtype == pl.String]
-        self.decimal = self._evident_decimal(texts)
+        self.decimal = evident_decimal(texts, self._fleet.decimal)
         doubts = {
             mark: (column, int(rows[0]))
             for mark in ".,"
@@ -73,7 +81,7 @@ class ColumnParser:
         }
         if doubts:
             others = [as_text(column) for column in everything if column.dtype == pl.String]
-            self.decimal = self._evident_decimal(others)
+            self.decimal = evident_decimal(others, self._fleet.decimal)
         if doubts and not self.decimal:
             if "," not in doubts:
                 self.decimal = "." if self._separator in (",", None) else self._fleet.decimal or "."
@@ -81,14 +89,8 @@ class ColumnParser:
                 self.decimal = self._fleet.decimal
             else:
                 column, row = doubts[","]
-                cause = f'the comma in {shown(column[row])} may mark decimals or thousands; set decimal = "," or "."'
-                raise BadCell(row, cause)
-
-    def _evident_decimal(self, texts: Sequence[pl.Series]) -> str | None:
-        counts = {mark: sum(column.str.contains(_SURE[mark]).sum() for column in texts) for mark in ".,"}
-        if all(counts.values()) and self._fleet.decimal:
-            return self._fleet.decimal
-        return max(counts, key=lambda mark: counts[mark]) if any(counts.values()) else None
+                cause = f"the comma in {shown(column[row])} may mark decimals or thousands"
+                raise BadCell(row, f'{cause}; set decimal = "," or "."')
 
     def plain_numbers(self, column: pl.Series) -> pl.Series:
         """Null where a cell needs a closer look."""
@@ -123,6 +125,8 @@ class ColumnParser:
         column = self.plain_numbers(column) if column.dtype.is_numeric() else as_text(column)
         times = np.zeros((len(column), 3))
         times[:, 0], times[:, 1] = self.times.numbers(self.plain_numbers(column).to_numpy())
+        if column.dtype == pl.String and np.isnan(times[:, 0]).all():
+            times[:, 0], times[:, 1] = self.times.iso_timestamps(column.to_list()), True
         odd = np.flatnonzero(np.isnan(times[:, 0]))
         if len(odd):
             if self.times.day_first is None and not re.match(r"\d{4}", str(column[int(odd[0])])):

@@ -31,8 +31,16 @@ Progress = Callable[[int, int], None]
 def read_files(
     paths: Sequence["str | Path | pl.DataFrame"], fleet: Fleet, progress: Progress | None = None
 ) -> Iterator[Readings]:
-    """Readings in batches, each asset's in time order. `-` is standard input; a data frame serves as a file."""
+    """Batches with each asset in time order. `-` is standard input; a data frame serves as a file."""
     return _Run(paths, fleet, progress).readings()
+
+
+def read_batch(frame: "pl.DataFrame", fleet: Fleet) -> Readings:
+    """A piece of a stream: its order stands, and it need not have every signal."""
+    catalogue = Catalogue(fleet)
+    return catalogue.readings(
+        catalogue.join(ordering.widened(_frame_rows(frame, fleet, catalogue), catalogue))
+    )
 
 
 def read_pairs(path: "str | Path | pl.DataFrame") -> Array:
@@ -96,19 +104,13 @@ class _Run:
                 notes.warning("no reading has a value for %r; if yours has another name, see `fields`", name)
 
     def _ordered(self, path: "str | Path | pl.DataFrame") -> Iterator[Array]:
-        is_file = isinstance(path, str | Path)
-        may_wait = not isinstance(path, str | Path) or size_of(path) > 0
-        chunks = self._file_rows(path) if is_file else self._frame_rows(path)  # type: ignore[arg-type]
+        if isinstance(path, str | Path):
+            chunks, may_wait = self._file_rows(path), size_of(path) > 0
+        else:
+            chunks, may_wait = _frame_rows(path, self._fleet, self._catalogue), True
         chunks = ordering.oldest_first(chunks, self._catalogue, may_wait)
         chunks = ordering.through_repeated_hours(chunks, TimeParser(self._fleet))
         return ordering.widened(chunks, self._catalogue)
-
-    def _frame_rows(self, frame: "pl.DataFrame") -> Iterator[Array]:
-        from streamrul.formats.grids import read_frame
-        from streamrul.formats.tables import TableReader
-
-        self._catalogue.places.append("data frame: row")
-        return TableReader(self._fleet, read_frame(frame, 0), self._catalogue, "data frame").chunks()
 
     def _file_rows(self, path: str | Path) -> Iterator[Array]:
         fleet, catalogue, before = self._fleet, self._catalogue, self._bytes_read
@@ -142,6 +144,14 @@ class _Run:
         self._reported = max(self._reported, min(done, self._total))
         if self._progress:
             self._progress(self._reported, self._total)
+
+
+def _frame_rows(frame: "pl.DataFrame", fleet: Fleet, catalogue: Catalogue) -> Iterator[Array]:
+    from streamrul.formats.grids import read_frame
+    from streamrul.formats.tables import TableReader
+
+    catalogue.places.append("data frame: row")
+    return TableReader(fleet, read_frame(frame, 0), catalogue, "data frame").chunks()
 
 
 def _is_header(fleet: Fleet, cells: Sequence[str]) -> bool:

@@ -7,7 +7,6 @@ from typing import Any
 import numpy as np
 import orjson
 
-from streamrul.arrays import Array
 from streamrul.config.fleet import Fleet
 from streamrul.errors import InputError
 from streamrul.records import Event, FinishedLife, Readings
@@ -73,13 +72,11 @@ class LifeDecoder:
     def join(self, lives: Iterable[Readings | None]) -> Readings:
         parts = [Readings.of([], [], np.empty((0, len(self._fleet.signals))))]
         parts += [life for life in lives if life is not None]
-        columns: list[Array] = [
+        time, values, event, age = (
             np.concatenate([getattr(part, name) for part in parts])
             for name in ("time", "values", "event", "age")
-        ]
-        return Readings.of(
-            [asset for part in parts for asset in part.assets], *columns[:2], columns[2], columns[3]
         )
+        return Readings.of([asset for part in parts for asset in part.assets], time, values, event, age)
 
     def _readings(self, life: dict[str, Any]) -> Readings | None:
         fleet = self._fleet

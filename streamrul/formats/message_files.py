@@ -80,8 +80,8 @@ def message_rows(
             yield rows
     if not informative:
         raise source.error(
-            f"no message has a value for any signal ({', '.join(fleet.signals)}); map your names in `fields`, "
-            "or let `streamrul init` guess them"
+            f"no message has a value for any signal ({', '.join(fleet.signals)}); "
+            "map your names in `fields`, or let `streamrul init` guess them"
         )
 
 

@@ -16,7 +16,7 @@ from streamrul.arrays import Array
 from streamrul.config.fleet import Fleet
 from streamrul.config.inputs import OWN_FIELDS, SECONDS_PER_UNIT
 from streamrul.formats.cells import JOINERS, MAX_ID_LENGTH, BadValue, Vocabulary, asset_id
-from streamrul.formats.envelopes import METRIC_TIME, OUTER, Record, look_up, open_envelope, records_of
+from streamrul.formats.envelopes import METRIC_TIME, Record, look_up, open_envelope, records_of
 from streamrul.formats.payloads import parse_json, parse_payload
 from streamrul.formats.times import EpochSeconds, TimeParser
 from streamrul.records import Readings
@@ -34,6 +34,7 @@ REASONS = (
     "not_a_number",
     "bad_event",
 )
+_RUN = 32
 _NUMBERS = {float, int, type(None)}
 _USUAL_TIME_NAMES = ("timestamp", "Timestamp", "ts", "Time", "datetime", "date", "@timestamp")
 
@@ -62,7 +63,7 @@ class MessageDecoder:
         self._words = Vocabulary(fleet)
         self._times = TimeParser(fleet)
         self._spellings = {name: fleet.spellings(name) for name in (*OWN_FIELDS, *fleet.signals)}
-        self._carried = (*fleet.signals, "event", "age")
+        self._carried = [paths[0] for name in (*fleet.signals, "event") for paths in self._spellings[name]]
 
     def decode(
         self,
@@ -102,7 +103,7 @@ class MessageDecoder:
             if max(map(len, values), default=0) > self._fleet.max_message_bytes:
                 return None
             joined = b"".join(values)
-            if b"[" in joined or np.count_nonzero(np.frombuffer(joined, np.uint8) == 123) != len(values):
+            if b"[" in joined or np.count_nonzero(np.frombuffer(joined, np.uint8) == ord("{")) != len(values):
                 return None
             records = list(map(orjson.loads, values))
         except (TypeError, orjson.JSONDecodeError):
@@ -112,14 +113,21 @@ class MessageDecoder:
     def _open_each(self, values: Sequence[bytes | None], bad: _Faults) -> tuple[list[Record], Array]:
         records: list[Record] = []
         message: list[int] = []
-        for index, value in enumerate(values):
-            try:
-                opened = self._open(value or b"")
-            except BadValue as error:
-                bad[index] = error
-            else:
-                records += opened
-                message += [index] * len(opened)
+        for start in range(0, len(values), _RUN):
+            # One odd message should slow only its near neighbours.
+            flat = self._flat_records(values[start : start + _RUN])
+            if flat is not None:
+                records += flat
+                message += range(start, start + len(flat))
+                continue
+            for index, value in enumerate(values[start : start + _RUN], start):
+                try:
+                    opened = self._open(value or b"")
+                except BadValue as error:
+                    bad[index] = error
+                else:
+                    records += opened
+                    message += [index] * len(opened)
         return records, np.array(message, np.int64)
 
     def _open(self, value: bytes) -> list[Record]:
@@ -128,46 +136,38 @@ class MessageDecoder:
             limit = fleet.max_message_bytes
             raise BadValue("too_large", f"the message has {len(value)} bytes; max_message_bytes is {limit}")
         for record in records_of(parse_payload(value), fleet.readings_path, fleet.time_format):
-            tag = look_up(record, fleet.long_form.tag) if fleet.long_form else None
-            if fleet.long_form and type(tag) in (str, int):
-                meaning = self._words.tag(str(tag))
-                if meaning:
-                    asset, name = meaning
-                    wide = {"asset": asset or self._find("asset", record), "time": self._find("time", record)}
-                    wide[name] = look_up(record, fleet.long_form.value)
-                    opened.append(self._respell(wide, record))
-            # A Telegraf topic often carries other measurements too.
-            elif METRIC_TIME not in record or any(
-                self._find(name, record) is not None for name in self._carried
-            ):
+            if fleet.long_form and type(tag := look_up(record, fleet.long_form.tag)) in (str, int):
+                if meaning := self._words.tag(str(tag)):
+                    opened.append(self._widen(record, fleet.long_form.value, *meaning))
+            elif METRIC_TIME not in record or self._is_ours(record):
                 opened.append(record)
         return opened
 
-    def _respell(self, wide: Record, source: Record) -> Record:
-        """A record with our fields under keys that no message can have."""
-        kept = {key: source[key] for key in (METRIC_TIME, *_USUAL_TIME_NAMES) if key in source}
-        return {OUTER: {}, _Own: wide} | kept
+    def _is_ours(self, metric: Record) -> bool:
+        """A Telegraf topic often carries other measurements too."""
+        return any(look_up(metric, path) is not None for path in self._carried)
 
-    def _find(self, name: str, record: Record) -> Any:
-        if _Own in record:
-            return record[_Own].get(name)
-        for paths in self._spellings[name]:
-            parts = [look_up(record, path) for path in paths]
-            if len(parts) == 1 and parts[0] is not None:
-                return parts[0]
-            if all(type(part) in (str, int) for part in parts):
-                return JOINERS[name].join(map(str, parts))
-        return None
+    def _widen(self, record: Record, value_path: str, asset: str | None, name: str) -> Record:
+        is_bad = str(record.get("quality")).casefold().startswith("bad")
+        value = None if is_bad else look_up(record, value_path)
+        named = {paths[0]: asset for paths in self._spellings["asset"][-1:] if asset}
+        return named | record | {value_path: None, self._spellings[name][0][0]: value}
 
     def _column(self, name: str, records: list[Record]) -> list[Any]:
-        if (
-            self._spellings[name] != [[name]]
-            or "." in name
-            or self._fleet.long_form
-            or self._fleet.readings_path
-        ):
-            return [self._find(name, record) for record in records]
-        return list(map(dict.get, records, repeat(name)))
+        column = None
+        for paths in self._spellings[name]:
+            parts = [self._at_path(path, records) for path in paths]
+            found = parts[0] if len(parts) == 1 else [_joined(name, own) for own in zip(*parts, strict=True)]
+            if column is None:
+                column = found
+            elif found.count(None) < len(found):
+                column = [other if own is None else own for own, other in zip(column, found, strict=True)]
+        return [None] * len(records) if column is None else column
+
+    def _at_path(self, path: str, records: list[Record]) -> list[Any]:
+        if "." in path or self._fleet.readings_path:
+            return list(map(look_up, records, repeat(path)))
+        return list(map(dict.get, records, repeat(path)))
 
     def _assets(
         self, records: list[Record], message: Array, keys: Sequence[bytes | None] | None, faults: _Faults
@@ -198,7 +198,7 @@ class MessageDecoder:
         except (BadValue, UnicodeDecodeError):
             given = key.decode(errors="replace")
         if type(given) is dict:
-            found = self._find("asset", given)
+            found = self._column("asset", [given])[0]
             return next(iter(given.values())) if found is None and len(given) == 1 else found
         if type(given) is str and ("\0" in given or "\ufffd" in given):
             raise BadValue("no_asset", f"there is no {self._called('asset')} field, and the key is not text")
@@ -209,8 +209,11 @@ class MessageDecoder:
     ) -> tuple[Array, Array]:
         column = self._column("time", records)
         time, stamped = np.full(len(column), np.nan), np.zeros(len(column), np.bool_)
-        if set(map(type, column)) <= _NUMBERS:
+        kinds = set(map(type, column))
+        if kinds <= _NUMBERS:
             time, stamped[:] = self._times.numbers(np.array(column, np.float64))
+        elif kinds == {str}:
+            time, stamped[:] = self._times.iso_timestamps(column), True
         unread = np.flatnonzero(np.isnan(time)).tolist()
         times, stamps, parse = [], [], self._times.parse
         for at in unread:
@@ -276,8 +279,8 @@ class MessageDecoder:
         return repr(self._fleet.fields.get(name, name))
 
 
-class _Own:
-    """The key under which a long-form record keeps its fields, by our names."""
+def _joined(name: str, parts: Sequence[Any]) -> str | None:
+    return JOINERS[name].join(map(str, parts)) if all(type(part) in (str, int) for part in parts) else None
 
 
 def _are_plain_ids(column: list[Any]) -> bool:

@@ -1,4 +1,4 @@
-"""Puts files' rows in time order. What cannot stream waits in a temporary file; only sort keys stay in memory."""
+"""Puts rows in time order. What cannot stream waits in a temporary file, with its sort keys in memory."""
 
 import itertools
 import tempfile
@@ -26,7 +26,7 @@ def oldest_first(chunks: Iterator[Array], catalogue: Catalogue, may_wait: bool) 
         order = np.lexsort((rows["tag"], rows["asset"]))
         same = (np.diff(rows["asset"][order]) == 0) & (np.diff(rows["tag"][order]) == 0)
         steps = np.diff(rows["time"][order])[same]
-        forward, backward = np.count_nonzero(steps > 0), np.count_nonzero(steps < 0)
+        forward, backward = int((steps > 0).sum()), int((steps < 0).sum())
         if forward + backward >= _ENOUGH_STEPS or len(rows) >= _MOST_HELD or not may_wait:
             break
     everything = itertools.chain(held, chunks)
@@ -38,7 +38,7 @@ def oldest_first(chunks: Iterator[Array], catalogue: Catalogue, may_wait: bool) 
 
 
 def through_repeated_hours(chunks: Iterable[Array], times: TimeParser) -> Iterator[Array]:
-    """When summer time ends, an hour's local times come twice: the second pass starts where time steps back."""
+    """When summer time ends, an hour comes twice: its second pass starts where time steps back."""
     latest: dict[tuple[int, int, bytes], float] = {}
     for rows in chunks:
         for at in np.flatnonzero(rows["repeat"]):
@@ -124,9 +124,9 @@ def _refuse_clashes(rows: Array, order: Array, catalogue: Catalogue) -> None:
     if len(differ) > max(2, 0.02 * len(rows)):
         one, other = rows[first[differ[0]]], rows[second[differ[0]]]
         raise InputError(
-            f"{catalogue.where(one)} and {catalogue.where(other)} give asset {catalogue.assets[one['asset']]!r} "
-            f"different values at the same time, as do {len(differ) - 1} more; "
-            "different machines need different ids"
+            f"{catalogue.where(one)} and {catalogue.where(other)} give asset "
+            f"{catalogue.assets[one['asset']]!r} different values at the same time, "
+            f"as do {len(differ) - 1} more; different machines need different ids"
         )
 
 

@@ -63,7 +63,8 @@ class Source:
             self._raw: Any = sys.stdin.buffer if self._is_stdin else open(path, "rb")  # noqa: SIM115
         except OSError as error:
             raise self.error(str(error.strerror)) from None
-        self._stream, self._head = self._raw, b""
+        self._stream: Any = self._raw
+        self._head = b""
         if hasattr(self._raw, "peek") and self._raw.peek(2)[:2] == b"\x1f\x8b":
             self._stream = gzip.GzipFile(fileobj=self._raw)
 
@@ -102,7 +103,8 @@ class Source:
         newlines = io.IncrementalNewlineDecoder(None, translate=True)
         data, self._head = self._head or self._read(), b""
         decoder = _marked_decoder(data)
-        number, unfinished = 1, []
+        number = 1
+        unfinished: list[str] = []
         while True:
             if decoder is None and not data.isascii():
                 decoder = self._decoder_for(data)

@@ -4,7 +4,6 @@ import difflib
 import re
 from collections.abc import Iterator, Sequence
 
-import numpy as np
 import polars as pl
 
 from streamrul.arrays import Array
@@ -121,7 +120,7 @@ class TableReader:
         def called(name: str) -> str:
             return repr(fleet.fields.get(name, name))
 
-        # A log of failures is a file of its own in many plants: it has events and no other columns to mistake.
+        # Many plants log failures in a file of their own.
         is_log = "event" in found and not any(nearest_column(signal, unused) for signal in fleet.signals)
         if not found.keys() & {*fleet.signals, _TAG} and not is_log:
             raise refuse(
@@ -139,7 +138,8 @@ class TableReader:
         unit = unit_in_name(time_name)
         if unit in SECONDS_PER_UNIT and unit != fleet.time_unit and not fleet.time_format:
             raise InputError(
-                f'{self._name}: the column {time_name!r} is not in time_unit {fleet.time_unit!r}; set time_unit = "{unit}"'
+                f"{self._name}: the column {time_name!r} is not in time_unit {fleet.time_unit!r}; "
+                f'set time_unit = "{unit}"'
             )
 
     def _select(self, chunk: Chunk) -> dict[str, pl.Series]:

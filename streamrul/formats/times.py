@@ -5,6 +5,8 @@ Every timestamp goes through whole microseconds, so each spelling of an instant 
 
 import re
 from datetime import UTC, datetime, timedelta, timezone
+from itertools import repeat
+from operator import attrgetter, itemgetter, sub
 from typing import Any
 from zoneinfo import ZoneInfo
 
@@ -86,6 +88,22 @@ class TimeParser:
             limit = max(limit, _EPOCH_LIKE[1])
         return np.where(np.abs(numbers) < limit, numbers, np.nan), False
 
+    def iso_timestamps(self, texts: list[str]) -> Array:
+        """Many at once, where all are plain ISO 8601. NaN where `parse` must have a look."""
+        try:
+            # Every ISO date with a dash in fifth place is one that no number or other spelling could be.
+            if self._seconds and not self._pattern and set(map(itemgetter(4), texts)) == {"-"}:
+                moments = list(map(datetime.fromisoformat, texts))
+                zones = set(map(attrgetter("tzinfo"), moments))
+                if zones == {None} and self._zone is UTC:
+                    spans = map(sub, moments, repeat(datetime(1970, 1, 1)))
+                    return np.fromiter(map(timedelta.total_seconds, spans), np.float64) / self._seconds
+                if None not in zones:
+                    return np.fromiter(map(datetime.timestamp, moments), np.float64) / self._seconds
+        except (ValueError, IndexError):
+            pass
+        return np.full(len(texts), np.nan)
+
     def parse(self, value: Any, decimal: str = ".") -> Time:
         if type(value) is str:
             return self._text(value, decimal)
@@ -128,7 +146,7 @@ class TimeParser:
                 return self._moment(datetime.strptime(text.strip(), self._pattern))
             except (ValueError, re.error):
                 pass  # messages may well be in ISO 8601 where the history is not
-        if text[4:5] == "-" and text[7:8] == "-":
+        if text[4:5] == "-":
             try:
                 moment = datetime.fromisoformat(text)
             except ValueError:
@@ -196,16 +214,16 @@ class TimeParser:
         seconds = datetime.combine(moment, moment.time(), self._zone).timestamp()
         if self._zone is UTC:
             return seconds / unit, True, 0.0
-        repeat = moment.replace(tzinfo=self._zone, fold=1).timestamp() - seconds
-        if repeat < 0:
+        repeated = moment.replace(tzinfo=self._zone, fold=1).timestamp() - seconds
+        if repeated < 0:
             raise BadValue(
                 "bad_time", f"the clocks of {self._zone} skipped {moment}; is time_zone the data's own?"
             )
-        return seconds / unit, True, round(repeat) / unit
+        return seconds / unit, True, round(repeated) / unit
 
-    def second_pass(self, time: float, repeat: float) -> float:
+    def second_pass(self, time: float, repeated: float) -> float:
         unit = self._unit_seconds()
-        return float(_whole_microseconds((time + repeat) * unit, 1.0)) / unit
+        return float(_whole_microseconds((time + repeated) * unit, 1.0)) / unit
 
     def _unit_seconds(self) -> float:
         if self._seconds is None:

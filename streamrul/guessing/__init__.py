@@ -1,0 +1,1 @@
+"""What `streamrul init` makes of a sample of data."""

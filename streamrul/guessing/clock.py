@@ -1,0 +1,122 @@
+"""Which column is the time, and how it is spelled."""
+
+import re
+from dataclasses import dataclass
+
+import numpy as np
+import polars as pl
+
+from streamrul.arrays import Array
+from streamrul.config.inputs import SECONDS_PER_UNIT, InputSettings
+from streamrul.formats.cells import BadValue
+from streamrul.formats.columns import map_distinct
+from streamrul.formats.tables import joined
+from streamrul.formats.times import (
+    PER_SECOND,
+    TimeParser,
+    day_order,
+    epoch_format,
+    looks_like_spreadsheet_dates,
+    unit_in_name,
+)
+from streamrul.guessing.draft import Line
+from streamrul.guessing.names import suggests
+
+_CLOCK_TIME = r"^(1899-12-3. )?\d\d?:\d\d(:\d\d([.,]\d+)?)?( ?[aApP][mM])?$"
+_ZONE = re.compile(r"(?i)(z|utc|gmt|:\d\d(\.\d+)? ?[+-]\d\d(:?\d\d)?)$")
+
+
+@dataclass
+class Clock:
+    columns: list[str]
+    times: Array  # NaN where a cell is not a time
+    settings: dict[str, Line]
+    is_named: bool
+    is_stamped: bool
+
+
+def candidate_clocks(columns: dict[str, pl.Series], numbers: dict[str, Array]) -> list[Clock]:
+    """The likeliest first."""
+    texts = {name: cells for name, cells in columns.items() if name not in numbers}
+    hours = [name for name, cells in texts.items() if _share(cells.str.contains(_CLOCK_TIME)) > 0.9]
+    clocks = []
+    for name, cells in texts.items():
+        is_date = hours and not cells.str.contains(r"[1-9]\d?:|:\d?[1-9]").any()
+        parts = [name, hours[0]] if is_date else [name]
+        if name not in hours and (
+            clock := _of_dates(parts, joined("time", [cells, columns[hours[0]]]) if is_date else cells)
+        ):
+            clocks.append(clock)
+    clocks += [_of_numbers(name, own) for name, own in numbers.items() if np.isfinite(own).mean() > 0.9]
+    return sorted(
+        clocks,
+        key=lambda clock: (clock.columns[0].casefold() != "time", not clock.is_named, not clock.is_stamped),
+    )
+
+
+def unit_for(span_seconds: float) -> Line:
+    unit = next((unit for unit in ("d", "h", "min") if span_seconds > 60 * SECONDS_PER_UNIT[unit]), "s")
+    return Line(unit, "the unit of every RUL: s, min, h or d")
+
+
+def _share(flags: pl.Series) -> float:
+    return int(flags.sum()) / max(len(flags), 1)
+
+
+def _of_dates(names: list[str], cells: pl.Series) -> Clock | None:
+    def read(texts: pl.Series, day_first: bool | None) -> Array:
+        parser = TimeParser(InputSettings(day_first=day_first))
+
+        def seconds(text: str | None, _: int) -> float:
+            try:
+                moment, stamped, _repeat = parser.parse(text)
+            except BadValue:
+                return np.nan
+            return moment if stamped else np.nan
+
+        return map_distinct(texts, seconds)
+
+    head = cells.drop_nulls().head(50)
+    if not len(head) or max(np.isfinite(read(head, order)).mean() for order in (True, False)) < 0.8:
+        return None
+    settings: dict[str, Line] = {}
+    order = None
+    if not np.array_equal(read(cells.head(2000), True), read(cells.head(2000), False), equal_nan=True):
+        known = next((order for order in map(day_order, cells.drop_nulls()) if order is not None), None)
+        if known is None:
+            # Days read as months spread a record over the whole year.
+            spans = [np.nanmax(times) - np.nanmin(times) for times in (read(cells, True), read(cells, False))]
+            order = bool(spans[0] <= spans[1])
+        else:
+            order = known
+        settings["day_first"] = Line(order, f"in dates such as {head[0]}", guessed=known is None)
+    times = read(cells, True if order is None else order)
+    settings = {"time_unit": unit_for(np.nanmax(times) - np.nanmin(times))} | settings
+    if not _ZONE.search(head[0]):
+        settings["time_zone"] = Line(
+            "UTC", "the times name no zone; for local time give one, as Europe/Berlin", True
+        )
+    return Clock(names, times, settings, suggests(names[0], "time"), True)
+
+
+def _of_numbers(name: str, numbers: Array) -> Clock:
+    finite, unit, named = numbers[np.isfinite(numbers)], unit_in_name(name), suggests(name, "time")
+    epoch = epoch_format(finite.min())
+    if epoch and epoch == epoch_format(finite.max()) and unit not in ("cycles", "steps"):
+        line = Line(epoch, "the times have the size of epoch numbers", not named)
+        settings = {"time_unit": unit_for(np.ptp(finite) / PER_SECOND[epoch]), "time_format": line}
+        return Clock([name], numbers, settings, named, True)
+    if looks_like_spreadsheet_dates(name, finite):
+        line = Line("excel", 'the times look like spreadsheet dates; otherwise "number"', True)
+        return Clock(
+            [name],
+            numbers,
+            {"time_unit": unit_for(np.ptp(finite) * 86_400), "time_format": line},
+            named,
+            True,
+        )
+    counts = bool((finite == np.rint(finite)).all() and (np.diff(np.unique(finite)) == 1).all())
+    guess = Line("cycles" if counts else "h", "what the times count: s, min, h, d or any word", True)
+    return Clock(
+        [name], numbers, {"time_unit": Line(unit, "from the column's name") if unit else guess}, named, False
+    )

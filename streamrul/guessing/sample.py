@@ -1,0 +1,103 @@
+"""The start of any supported file as columns of text, before anything is known about them."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from datetime import UTC, datetime, timedelta
+from typing import Any
+
+import polars as pl
+
+from streamrul.formats.cells import BadValue
+from streamrul.formats.columns import as_text
+from streamrul.formats.delimited import Grid
+from streamrul.formats.envelopes import METRIC_TIME, OUTER, Record, open_envelope, records_of
+from streamrul.formats.files import open_source
+from streamrul.formats.message_files import Messages
+from streamrul.formats.payloads import parse_payload
+from streamrul.formats.source import Source
+from streamrul.formats.times import FIRST_SECOND, LAST_SECOND, EpochSeconds
+
+_MOST_CELLS = 3_000_000
+_MOST_MESSAGES = 50_000
+
+
+@dataclass
+class Sample:
+    columns: dict[str, pl.Series]
+    is_table: bool = True
+    separator: str | None = None
+    readings_path: str | None = None
+    has_metric_time: bool = False  # its "time" column is the timestamp of Telegraf or line protocol
+
+
+def take_sample(source: Source) -> Sample:
+    opened = open_source(source, None, lambda _: False)
+    sample = _of_messages(source, *opened) if isinstance(opened, tuple) else _of_table(opened)
+    sample.columns = {name: cells for name, cells in sample.columns.items() if cells.count()}
+    if not sample.columns:
+        raise source.error("it has no rows of data")
+    return sample
+
+
+def _of_table(grid: Grid) -> Sample:
+    usable = [at for at, name in enumerate(grid.header) if name and grid.header.count(name) == 1]
+    parts: dict[int, list[pl.Series]] = {}
+    cells = 0
+    for columns, lines in grid.chunks:
+        for at in usable:
+            if not columns[at].dtype.is_nested() and not isinstance(columns[at].dtype, pl.Duration):
+                parts.setdefault(at, []).append(as_text(columns[at]))
+        cells += len(lines) * len(columns)
+        if cells > _MOST_CELLS:
+            break
+    frame = pl.DataFrame({grid.header[at]: pl.concat(own) for at, own in parts.items()})
+    if frame.width:  # rows with no digit are units, notes or repeated headers
+        frame = frame.filter(pl.any_horizontal(pl.all().str.contains(r"^[-+.,]?\d")))
+    return Sample(frame.to_dict(), separator=grid.separator)
+
+
+def _of_messages(source: Source, place: str, batches: Iterator[Messages]) -> Sample:
+    sample = Sample({}, is_table=False)
+    rows: list[dict[str, str]] = []
+    for messages, lines in batches:
+        for message, line in zip(messages, lines, strict=True):
+            try:
+                document = parse_payload(message)
+                if not rows:
+                    sample.readings_path = _list_of_readings(open_envelope(document))
+                for record in records_of(document, sample.readings_path, None):
+                    sample.has_metric_time |= METRIC_TIME in record and "time" not in record
+                    rows.append(_leaves(record))
+            except BadValue as error:
+                raise source.error(f"{place} {line}: {error}") from None
+        if len(rows) > _MOST_MESSAGES:
+            break
+    names = dict.fromkeys(name for row in rows for name in row)
+    sample.columns = {
+        name: as_text(pl.Series([row.get(name) for row in rows], dtype=pl.String)) for name in names
+    }
+    return sample
+
+
+def _list_of_readings(node: Any, path: str = "") -> str | None:
+    if isinstance(node, dict) and node.keys() != {"metrics"}:
+        found = (_list_of_readings(entry, f"{path}.{key}" if path else key) for key, entry in node.items())
+        return next(filter(None, found), None)
+    return (path or None) if isinstance(node, list) and node and isinstance(node[0], dict) else None
+
+
+def _leaves(record: Record, prefix: str = "") -> dict[str, str]:
+    leaves = _leaves(record[OUTER]) if OUTER in record else {}
+    if METRIC_TIME in record:
+        own = {key: entry for key, entry in record.items() if key not in ("tags", "fields", "timestamp")}
+        record = {"time": record[METRIC_TIME]} | own
+    for key, entry in record.items():
+        if not isinstance(key, str) or entry is None or isinstance(entry, list):
+            continue
+        if isinstance(entry, dict):
+            leaves |= _leaves(entry, f"{prefix}{key}.")
+        elif isinstance(entry, EpochSeconds) and FIRST_SECOND < entry < LAST_SECOND:
+            leaves[prefix + key] = (datetime.fromtimestamp(0, UTC) + timedelta(seconds=entry)).isoformat()
+        else:
+            leaves[prefix + key] = str(entry)
+    return leaves

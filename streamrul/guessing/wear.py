@@ -1,0 +1,163 @@
+"""Which signals show wear, which way they move, and where lives end."""
+
+import math
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from streamrul.arrays import Array
+from streamrul.guessing.draft import Draft, Line
+from streamrul.guessing.names import suggests
+from streamrul.records import Event, Readings
+
+_MOST_LIVES = 300
+_STAGES = 12
+_CLEAR_TREND = 0.7
+_PLACEHOLDER_CHANGE = 0.1
+
+
+@dataclass(frozen=True)
+class Course:
+    """How one signal moves over the sample's lives."""
+
+    trend: float  # mean rank correlation with time, from -1 to 1
+    start: float
+    ends: Array  # of the lives that failed; with no events, of those that went furthest
+    noise: float
+    is_counter: bool
+
+    @property
+    def travel(self) -> float:
+        return abs(float(np.median(self.ends)) - self.start)
+
+    @property
+    def scatter(self) -> float:
+        """How much the ends differ, and the noise, as a share of the way there."""
+        spread = float(np.subtract(*np.percentile(self.ends, [84, 16]))) / 2
+        return math.hypot(spread, self.noise) / self.travel if self.travel else math.inf
+
+
+def guess_wear(draft: Draft, batches: list[Readings]) -> None:
+    time, values, event = (
+        np.concatenate([getattr(batch, name) for batch in batches]) for name in ("time", "values", "event")
+    )
+    lives = _lives([asset for batch in batches for asset in batch.assets], event)
+    failed = np.array([event[life[-1]] == Event.FAILURE for life in lives])
+    labels = {
+        name: f"{name} {draft.fields[name].value}" if name in draft.fields else name for name in draft.signals
+    }
+    courses = {}
+    for at, name in enumerate(draft.signals):
+        column = np.where(np.abs(values[:, at]) < 1e30, values[:, at], np.nan)
+        course = _course(time, column, lives, failed)
+        if suggests(labels[name], "answer"):
+            draft.signals[name] = Line(
+                {}, "left out: it seems to be the answer, which live data lacks", True, False
+            )
+        elif course is None:
+            draft.signals[name] = Line({}, "too few values to tell more", True)
+        elif np.nanmin(column) == np.nanmax(column):
+            draft.signals[name] = Line({}, "left out: it never changes", active=False)
+        else:
+            courses[name] = course
+    counters = [name for name, course in courses.items() if course.is_counter]
+    for name in counters if len(counters) < len(courses) else ():
+        if not suggests(labels[name], "rises") and not suggests(labels[name], "falls"):
+            draft.signals[name] = Line({}, "left out: it only counts time", True, False)
+            del courses[name]
+    for name, course in courses.items():
+        draft.signals[name] = _role(labels[name], course)
+    if courses:
+        main = max(courses, key=lambda name: _merit(labels[name], courses[name], len(lives)))
+        line = _threshold(labels[main], courses[main], bool(failed.any()))
+        draft.signals = {main: line} | {name: own for name, own in draft.signals.items() if name != main}
+    if not any(line.active for line in draft.signals.values()):
+        for line in draft.signals.values():
+            line.active, line.note = True, line.note.removeprefix("left out: ")
+
+
+def _lives(assets: list[str], event: Array) -> list[Array]:
+    codes = np.unique(assets, return_inverse=True)[1]
+    order = np.argsort(codes, kind="stable")
+    lives = np.split(order, 1 + np.flatnonzero((np.diff(codes[order]) != 0) | (event[order][:-1] != 0)))
+    return lives[:: math.ceil(len(lives) / _MOST_LIVES)]
+
+
+def _course(time: Array, column: Array, lives: list[Array], failed: Array) -> Course | None:
+    facts = []
+    for life, has_failed in zip(lives, failed, strict=True):
+        seen = life[np.isfinite(column[life])]
+        if len(seen) < 3:
+            continue
+        own = column[seen]
+        stages = np.array([np.median(part) for part in np.array_split(own, min(_STAGES, len(own)))])
+        later = np.sign(stages[None, :] - stages[:, None])[np.triu_indices(len(stages), 1)]
+        bends = np.abs(np.diff(own, 2))
+        noise = float(np.median(bends)) / 1.65  # the median size of a second difference of unit noise
+        rates = np.diff(own) / np.maximum(np.diff(time[seen]), 1e-300)
+        is_counter = rates[0] != 0 and np.allclose(rates, rates[0], rtol=1e-6, atol=0)
+        end = own[-1] if abs(own[-1] - own[-2]) <= 5 * (noise + abs(own[-2] - own[-3])) else own[-2]
+        facts.append(
+            (later.mean(), stages[0] if len(own) > 100 else own[0], end, noise, is_counter, has_failed)
+        )
+    if not facts:
+        return None
+    trend, start, ends, noises, counters, failures = np.array(facts).T
+    if failures.any():
+        ends = ends[failures > 0]
+    elif len(ends) > 2:
+        way = (ends - np.median(start)) * np.sign(trend.mean())
+        ends = ends[way >= min(0.8 * np.percentile(way, 80), way.max())]
+    return Course(
+        float(trend.mean()), float(np.median(start)), ends, float(np.median(noises)), bool(counters.all())
+    )
+
+
+def _role(label: str, course: Course) -> Line:
+    if abs(course.trend) >= _CLEAR_TREND:
+        return Line({}, f"{'rises' if course.trend > 0 else 'falls'} over time")
+    if suggests(label, "condition") and not suggests(label, "rises"):
+        return Line({"role": "condition"}, "by its name", True)
+    return Line({}, "no clear trend; is it a condition?", True)
+
+
+def _merit(label: str, course: Course, lives: int) -> float:
+    """Names count for more the fewer lives there are to go by."""
+    named = suggests(label, "rises") or suggests(label, "falls")
+    by_name = (1.0 + 0.5 * suggests(label, "total")) if named else -0.5 * suggests(label, "condition")
+    return abs(course.trend) * (2.0 - min(course.scatter, 1.0)) + 2.0 * by_name / math.sqrt(lives)
+
+
+def _threshold(label: str, course: Course, has_failures: bool) -> Line:
+    clear = abs(course.trend) >= _CLEAR_TREND and course.travel > 3 * course.noise
+    if has_failures and not (clear and course.scatter < 0.08):
+        return Line({}, "lives end at no one level of any signal, so `fit` learns from the events")
+    one_short_record = len(course.ends) == 1 and course.travel < 0.02 * abs(course.start)
+    if clear and not one_short_record:
+        direction = 1 if course.trend > 0 else -1
+        # Nearly every such life must reach it, and a real limit is most likely a round number.
+        reached = direction * float(np.percentile(direction * course.ends, 10, method="lower"))
+        level = _roundest(reached - direction * 0.01 * course.travel, reached)
+        count = len(course.ends)
+        where = f"{count} lives end" if count > 1 else "the record ends"
+        note = f"{'rises' if direction > 0 else 'falls'} from about {course.start:.4g} to where {where}"
+    else:
+        by_name = suggests(label, "rises") - suggests(label, "falls")
+        direction = by_name or (1 if course.trend >= 0 else -1)
+        furthest = direction * float(np.max(direction * np.append(course.ends, course.start)))
+        change = max(_PLACEHOLDER_CHANGE * abs(furthest), 10 * course.noise) or 1.0
+        level = _roundest(furthest + direction * 0.9 * change, furthest + direction * 1.1 * change)
+        note = f"a placeholder, as the data shows no failure; it is now about {furthest:.4g}"
+    limit: dict[str, Any] = {"fails_above" if direction > 0 else "fails_below": level}
+    return Line(limit, note, True)
+
+
+def _roundest(one: float, other: float) -> float:
+    """The number with the fewest digits between two others."""
+    low, high = sorted((one, other))
+    for places in range(-math.ceil(math.log10(max(abs(low), abs(high), 1e-30))), 45):
+        candidate = round((low + high) / 2, places)
+        if low <= candidate <= high:
+            return candidate
+    return other
