@@ -18,12 +18,12 @@ from streamrul.monitoring.monitor import Monitor
 from streamrul.records import Readings, Updates
 
 ROUTES = ("metrics", "api/fleets", "api/assets", "api/assets?search=77", "api/asset?fleet=f&asset=asset-777")
-MEMBERS = ("first", "second", "third", "fourth")
+MEMBERS = {name: {"kind": "trend"} for name in ("first", "second", "third", "fourth")}
 BATCH = 1000
 
 
 def batches(engine: Engine, assets: int) -> list[Updates]:
-    """One real batch, renamed and rescaled to stand for a whole fleet with four members."""
+    """One real batch, renamed and rescaled to stand for a whole fleet."""
     random, names = np.random.default_rng(0), [f"asset-{number}" for number in range(BATCH)]
     for step in range(20):
         wear = random.normal(0.1 * step, 0.02, (BATCH, 1))
@@ -34,7 +34,6 @@ def batches(engine: Engine, assets: int) -> list[Updates]:
             real,
             assets=[f"asset-{number}" for number in numbers],
             quantiles=real.quantiles * random.random((BATCH, 1)),
-            member_names=MEMBERS,
             weights=random.dirichlet(np.ones(len(MEMBERS)), BATCH),
         )
         for numbers in order
@@ -43,7 +42,7 @@ def batches(engine: Engine, assets: int) -> list[Updates]:
 
 async def measure(assets: int) -> None:
     fleet = {"time_unit": "h", "horizons": [24, 168], "signals": {"wear": {"fails_above": 10}}}
-    config = parse_config({"http": {"listen": "127.0.0.1:0"}, "fleets": {"f": fleet}})
+    config = parse_config({"http": {"listen": "127.0.0.1:0"}, "fleets": {"f": fleet | {"members": MEMBERS}}})
     monitor, engine = Monitor(config), Engine(config.fleet())
     monitor.set_model(engine)
     stream, passes = batches(engine, assets), []

@@ -13,7 +13,7 @@ from streamrul.monitoring.scorekeeper import Scorekeeper
 from streamrul.monitoring.view import RESTORED, FleetView
 from streamrul.records import P10, P50, P90, Status, Trace, Updates
 
-_COPIED = ("life", "time", "age", "status", "flags", "p_fail", "weights")
+_COPIED = ("life", "time", "age", "status", "flags", "p_fail")
 
 
 class Board:
@@ -57,12 +57,13 @@ class Board:
     def observe(self, updates: Updates) -> None:
         if not len(updates):
             return
-        self._set_members(updates.member_names)
         rows = self._rows_of(updates.assets)
         fresh: Array = np.zeros(len(rows), self._table.dtype)
         for column in _COPIED:
             fresh[column] = getattr(updates, column)
         fresh["rul"] = updates.quantiles[:, [P10, P50, P90]]
+        # Partitions take up new models one by one, so some may still answer with the old members.
+        fresh["weights"] = updates.weights if updates.member_names == self._members else np.nan
         fresh["seen"] = time.monotonic()
         # Where an asset occurs twice, NumPy's assignment keeps the later entry.
         _as_bytes(self._table)[rows] = _as_bytes(fresh)
@@ -80,7 +81,8 @@ class Board:
         fresh["age"] = [trace.prediction_age[-1] for trace in traces.values()]
         fresh["time"] = fresh["age"] + [trace.start for trace in traces.values()]
         fresh["rul"] = [trace.rul[-1] for trace in traces.values()]
-        fresh["weights"] = [trace.weights[-1] for trace in traces.values()]
+        weights = np.array([trace.weights[-1] for trace in traces.values()])
+        fresh["weights"] = weights if weights.shape[1] == len(self._members) else np.nan
         fresh["status"] = np.where(fresh["rul"][:, 2] == 0, Status.FAILED, RESTORED)
         fresh["p_fail"], fresh["seen"] = np.nan, time.monotonic()
         rows = self._rows_of(list(traces))

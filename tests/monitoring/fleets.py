@@ -14,6 +14,7 @@ from streamrul.monitoring.monitor import Monitor
 from streamrul.records import Status, Updates
 
 HOSTILE = "<img src=x onerror=\"document.title='owned'\">\n'q' \\ & ../#?é\t{{.}}"
+MEMBERS = {"trend": {}, "twin": {"kind": "trend"}}
 FLEETS = {
     "pumps": {"time_unit": "h", "horizons": [24, 0.5], "signals": {"wear": {"fails_above": 10}, "heat": {}}},
     "wings": {"time_unit": "cycles", "signals": {"depth": {"fails_above": 7}}},
@@ -30,7 +31,7 @@ def updates_of(fleet, medians, age=100.0, status=Status.DEGRADING, flags=0, life
         fleet=fleet,
         unit=FLEETS[fleet]["time_unit"],
         model="abc123",
-        member_names=("trend", "lifetime"),
+        member_names=tuple(MEMBERS),
         horizons=horizons,
         assets=[asset for asset, _ in pairs],
         source=np.arange(count),
@@ -88,7 +89,8 @@ class Watched:
 
 @asynccontextmanager
 async def watching(**http):
-    config = parse_config({"http": {"listen": "127.0.0.1:0", **http}, "fleets": FLEETS})
+    fleets = {name: fleet | {"members": MEMBERS} for name, fleet in FLEETS.items()}
+    config = parse_config({"http": {"listen": "127.0.0.1:0", **http}, "fleets": fleets})
     monitor = Monitor(config)
     async with monitor.serving(), aiohttp.ClientSession() as session:
         yield Watched(config, monitor, session)

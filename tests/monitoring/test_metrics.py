@@ -27,7 +27,7 @@ async def test_time_is_in_seconds_and_counts_stay_counts(watched):
     assert await watched.series("asset_rul_cycles", "percentile") == {"10": 4, "50": 8, "90": 16}
     assert await watched.series("asset_failure_probability", "horizon") == {"24": 0.3, "0.5": 0.1}
     weights = await watched.series("asset_member_weight", "member", asset="wing")
-    assert weights == {"trend": 0.75, "lifetime": 0.25}
+    assert weights == {"trend": 0.75, "twin": 0.25}
 
 
 async def test_an_asset_with_no_rul_has_no_rul_series(watched):

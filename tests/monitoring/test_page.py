@@ -44,7 +44,7 @@ async def test_the_most_urgent_asset_is_charted_with_no_outside_request(watched,
     await page.wait_for(DETAIL, "fast")
     assert await page.texts("#detail h3") == ["Remaining life (h)", "wear", "Member weights", "heat"]
     assert await page.texts("text.threshold") == ["fails at 10"]
-    assert await page.texts(".legend li") == ["trend 100%"]
+    assert await page.texts(".legend li") == ["trend 50%", "twin 50%"]
     median = (await watched.json("api/asset", fleet="pumps", asset="fast"))["rul"]["p50"]
     assert (await page.texts("dd"))[0] == f"{median:.3g} h"
     assert await page.evaluate("[...document.querySelectorAll('path')].every(p => p.getBBox().width > 200)")

@@ -4,7 +4,8 @@ import threading
 import numpy as np
 import pytest
 
-from streamrul.config.load import parse_config
+from streamrul.config.load import parse_config, parse_fleet
+from streamrul.engine.engine import Engine
 from streamrul.errors import InputError
 from streamrul.monitoring import documents, server
 from streamrul.records import Event, Flag, Readings, Status
@@ -67,7 +68,7 @@ async def test_an_entry_is_the_assets_latest_update(clock, watched):
         "rul": {"p10": 50, "p50": 100, "p90": 200},
         "life_left": pytest.approx(100 / 300),
         "p_fail": {"24": 0.3, "0.5": 0.1},
-        "weights": {"trend": 0.75, "lifetime": 0.25},
+        "weights": {"trend": 0.75, "twin": 0.25},
         "flags": ["outlier", "unfamiliar"],
         "staleness_seconds": 5,
     }
@@ -147,6 +148,20 @@ async def test_restored_assets_are_listed_before_their_next_reading(watched):
     assert entry["rul"]["p50"] == pytest.approx(updates.quantiles[-1, 3])
 
 
+async def test_a_change_of_members_keeps_the_rul_and_never_misnames_a_weight(watched):
+    old, new = watched.engines["pumps"], Engine(parse_fleet("pumps", FLEETS["pumps"]))
+    watched.monitor.observe(old.step(wearing("before", 50)), 50)
+    old.step(wearing("restored", 50))
+    watched.monitor.set_model(new)
+    watched.monitor.observe(old.step(wearing("straggler", 50)), 50)
+    watched.monitor.show_restored("pumps", {"restored": old.trace("restored")})
+    watched.monitor.observe(new.step(wearing("after", 50)), 50)
+    listed = (await watched.json("api/assets"))["assets"]
+    unknown = {asset: {"trend": None} for asset in ("before", "straggler", "restored")}
+    assert {entry["asset"]: entry["weights"] for entry in listed} == unknown | {"after": {"trend": 1}}
+    assert all(entry["rul"]["p50"] > 0 for entry in listed)
+
+
 async def test_an_assets_detail_has_its_trace(watched):
     engine, readings = watched.engines["pumps"], wearing(HOSTILE, 50)
     updates = engine.step(readings)
@@ -161,7 +176,7 @@ async def test_an_assets_detail_has_its_trace(watched):
     assert detail["trace"]["readings"]["signals"]["heat"] == readings.values[:, 1].tolist()
     predictions = detail["trace"]["predictions"]
     assert predictions["rul"]["p90"][-1] == pytest.approx(updates.quantiles[-1, 5])
-    assert predictions["weights"]["trend"][-1] == 1
+    assert predictions["weights"]["trend"][-1] == 0.5
 
 
 async def test_a_busy_engine_costs_only_the_trace(watched, monkeypatch):
