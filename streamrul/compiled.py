@@ -1,6 +1,10 @@
 """The one way kernels are compiled."""
 
+import logging
+import os
 from collections.abc import Callable
+from contextlib import ExitStack, suppress
+from functools import cache
 from typing import Any, TypeVar, cast
 
 import numba
@@ -13,9 +17,49 @@ _OPTIONS: dict[str, Any] = {"cache": True, "nogil": True, "error_model": "numpy"
 
 def kernel(function: Function) -> Function:
     """Compile on first use and cache on disk."""
-    return cast(Function, numba.njit(**_OPTIONS)(function))
+    return _compile(function)
 
 
 def vector_kernel(function: Function) -> Function:
     """A kernel whose sums may be reordered to use SIMD. NaN and inf keep their meaning."""
-    return cast(Function, numba.njit(fastmath={"reassoc", "contract", "nsz", "arcp"}, **_OPTIONS)(function))
+    return _compile(function, fastmath={"reassoc", "contract", "nsz", "arcp"})
+
+
+def _compile(function: Function, **options: Any) -> Function:
+    dispatcher = numba.njit(**_OPTIONS, **options)(function)
+    store = getattr(dispatcher, "_cache", None)
+    if store is not None:
+        load, save = store.load_overload, store.save_overload
+
+        def load_or_announce(*arguments: Any) -> Any:
+            with _lock(store.cache_path):
+                found = load(*arguments)
+            if found is None:
+                _announce()
+            return found
+
+        def save_alone(*arguments: Any) -> None:
+            with _lock(store.cache_path):
+                save(*arguments)
+
+        store.load_overload, store.save_overload = load_or_announce, save_alone
+    return cast(Function, dispatcher)
+
+
+def _lock(folder: str) -> ExitStack:
+    """Numba numbers a function's cache files unlocked, so two processes can swap each other's code."""
+    held = ExitStack()
+    with suppress(OSError, ImportError):
+        import fcntl
+
+        descriptor = os.open(folder, os.O_RDONLY)
+        held.callback(os.close, descriptor)
+        fcntl.flock(descriptor, fcntl.LOCK_EX)
+    return held
+
+
+@cache
+def _announce() -> None:
+    logging.getLogger("streamrul").warning(
+        "compiling kernels for this machine; this happens once and can take a minute"
+    )

@@ -52,8 +52,9 @@ def learn_series(context: Context, lives: Sequence[Life]) -> Series:
     flat = blocks.reshape(-1, len(channels))
     usual = np.nan_to_num(_mean(flat))
     centred = np.nan_to_num(flat - usual)
-    spread = centred.std(0)
-    varies = spread > 1e-9 * np.abs(usual)
+    varies = centred.std(0) > 1e-9 * np.abs(usual)
+    # The spread includes the noise, so that a noisy channel weighs little in the main components.
+    spread = np.sqrt(_mean(np.array([_mean((life.ticks.held - usual) ** 2) for life in lives])))
     unit = np.eye(len(channels)) / np.where(varies, spread, np.inf)
 
     indicator = np.zeros(len(channels))
@@ -67,7 +68,9 @@ def learn_series(context: Context, lives: Sequence[Life]) -> Series:
         if indicator.any():  # keep what the indicator does not already say
             wear = centred @ indicator
             symptoms = symptoms - np.outer(symptoms @ centred.T @ wear / (wear @ wear), indicator)
-        symptoms = np.linalg.svd(centred @ symptoms.T, full_matrices=False)[2][:_MOST_SYMPTOMS] @ symptoms
+        _, sizes, components = np.linalg.svd(centred @ symptoms.T, full_matrices=False)
+        clear = max(int(np.sum(sizes > 3.0 * np.median(sizes))), 2)  # the rest is mostly noise
+        symptoms = components[: min(clear, _MOST_SYMPTOMS)] @ symptoms
 
     loads = centred.reshape(blocks.shape).mean(1)
     log_lives = np.log([life.end for life in lives])

@@ -15,7 +15,7 @@ from streamrul.training.score import scored
 
 _FEWEST_MEMBERS, _MOST_MEMBERS = 2, 4
 # A change must lower the error by this share: less is chance, and each member costs time at every tick.
-_WORTHWHILE = 0.005
+_WORTHWHILE = 0.01
 _ENOUGH_TO_TUNE = 10  # lives
 
 

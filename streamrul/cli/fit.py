@@ -1,0 +1,101 @@
+"""`streamrul fit`"""
+
+import sys
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated
+
+import typer
+
+from streamrul.cli.app import printable
+from streamrul.cli.options import ConfigArgument, FleetOption, PairsOption, WorkersOption, worker_count
+from streamrul.errors import InputError
+
+if TYPE_CHECKING:
+    from streamrul.engine.model import FleetModel
+
+_TOPIC = "kafka:"
+
+
+def fit(
+    config: ConfigArgument,
+    history: Annotated[
+        list[str],
+        typer.Argument(
+            metavar="HISTORY...",
+            help="Files of past lives; kafka: or kafka:TOPIC for the daemon's finished lives.",
+        ),
+    ],
+    out: Annotated[Path, typer.Option("--out", metavar="DIR", help="The models folder to write.")],
+    fleet_name: FleetOption = None,
+    pairs: PairsOption = None,
+    workers: WorkersOption = 0,
+) -> None:
+    """Learn a fleet's models from past lives."""
+    from streamrul.cli.progress import progress_bar
+    from streamrul.config.load import load_config
+
+    settings = load_config(config)
+    fleet = settings.fleet(fleet_name)
+    if out.exists() and not out.is_dir():
+        raise InputError(f"{out}: --out must name a folder")
+
+    from streamrul.formats.files import read_files, read_pairs
+    from streamrul.training.fit import fit_fleet
+    from streamrul.training.store import save_model
+
+    files = [Path(entry) for entry in history if not entry.startswith(_TOPIC)]
+    topics = [entry.removeprefix(_TOPIC) or None for entry in history if entry.startswith(_TOPIC)]
+    with progress_bar() as progress:
+
+        def reading(done: int, total: int | None) -> None:
+            progress("reading the history", 0.1 * done / total if total else 0.0)
+
+        batches = list(read_files(files, fleet, reading)) if files else []
+        for topic in topics:
+            from streamrul.daemon.lives_topic import read_lives
+
+            batches.append(read_lives(settings, fleet, topic))
+        known_pairs = read_pairs(pairs) if pairs else None
+        model = fit_fleet(
+            fleet,
+            batches,
+            known_pairs,
+            worker_count(workers),
+            lambda doing, share: progress(doing, 0.1 + 0.9 * share),
+        )
+    save_model(out, fleet, model)
+    if rejected := model.summary["rejected_readings"]:
+        print(f"left out {rejected} of the readings for their times; `replay` names them", file=sys.stderr)
+    for line in [*_describe(fleet.name, model), f"models {model.id} written to {out}"]:
+        print(printable(line))
+
+
+def _describe(fleet: str, model: "FleetModel") -> list[str]:
+    summary, fusion = model.summary, model.fusion
+    lines = [f"{fleet}: {summary['lives']} lives, {summary['failures']} of them to failure"]
+    if summary["regimes"] > 1:
+        lines.append(f"signals are scaled in {summary['regimes']} operating regimes")
+    if summary["health_index"]:
+        lines.append("no signal has a threshold, so a health index was learned")
+    if summary["candidates"]:
+        width = max(map(len, summary["candidates"]))
+        lines.append(f"  {'member':{width}}  error")
+        for name, error in sorted(summary["candidates"].items(), key=lambda entry: entry[1]):
+            lines.append(f"  {name:{width}}  {error:.3f}{'  chosen' if name in model.members else ''}")
+    else:
+        lines.append(f"members: {', '.join(model.members)}")
+    lines += [f"  {name} was left out: {reason}" for name, reason in summary["unsuited"].items()]
+    if "error" not in summary:
+        return [
+            *lines,
+            "too few failures to cross-validate: weights are equal, and there is no error estimate",
+        ]
+    rule = "" if fusion["rule"] == "auto" else f", {fusion['rule']} weights"
+    lines.append(f"fusion: {fusion['method']}{rule}, {fusion['pool']} pool")
+    lines.append(
+        f"on lives it had not seen, the median was off by {summary['error']:.1%} of the true RUL, "
+        f"and p10-p90 held it {summary['coverage']:.0%} of the time"
+    )
+    if summary["guessed"]:
+        lines.append(f"these figures include {summary['guessed']} censored lives, whose ends were estimated")
+    return lines
