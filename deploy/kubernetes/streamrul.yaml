@@ -7,6 +7,8 @@ data:
   streamrul.toml: |
     [kafka]
     bootstrap = "kafka:9092"
+    # Long enough for a pod to come back to its partitions; a dead pod's assets wait as long.
+    session_timeout = 60
 
     [fleets.stacks]
     preset = "fuel-cell"
