@@ -56,6 +56,8 @@ class LocalBroker:
         return self.start()
 
     def __exit__(self, *_: object) -> None:
+        if self._process and not self._data_dir:
+            self._process.kill()  # a clean stop would first write out data that is about to be deleted
         self.stop()
         if self._scratch:
             self._scratch.cleanup()

@@ -120,6 +120,7 @@ class _Tenure:
             else AtLeastOnceWriter(shared.options)
         )
         self._group_offsets: dict[TopicPartition, int] = {}
+        self._unreported_bytes = 0
         self._unlisted: list[str] = []  # restored, and not yet shown to the monitor
 
     async def run(self) -> None:
@@ -273,8 +274,10 @@ class _Tenure:
 
     async def _commit(self, outcome: Outcome) -> None:
         await self.writer.commit(outcome.commit, {})
+        self._unreported_bytes += outcome.state_bytes
         if outcome.saved:
-            self._monitor.checkpointed(outcome.state_bytes)
+            self._monitor.checkpointed(self._unreported_bytes)
+            self._unreported_bytes = 0
 
     async def _chores(self) -> None:
         processor, expire_after = self._processor, self._shared.kafka.expire_after
@@ -293,9 +296,9 @@ class _Tenure:
                 if asset not in waiting
             ]
             if silent:
-                await self._shared.owners.release(self._fleet.name, self._partition, silent)
                 self._monitor.forget(self._fleet.name, silent)
                 await self._commit(await self._work(processor.expire, silent))
+                await self._shared.owners.release(self._fleet.name, self._partition, silent)
                 self.log.info("expired idle assets", count=len(silent), first=silent[0])
 
     async def _commit_group_offsets(self) -> None:
