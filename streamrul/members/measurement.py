@@ -43,8 +43,7 @@ def _learn(packed: bytes, seed: int) -> MeasurementModel:
     states, readings = np.frombuffer(packed).reshape(-1, 2).T
     random, count = np.random.default_rng(seed), len(states)
     grid = np.linspace(states.min(), states.max(), _TABLE_POINTS)
-    bags = [np.bincount(random.integers(count, size=count), minlength=count) for _ in range(NETWORKS)]
-    outputs = train_networks(states, readings, bags, grid, random)
+    outputs = train_networks(states, readings, draw_bags(count, random), grid, random)
     mean = outputs.mean(axis=0)  # Eq. 4
     committees = outputs.reshape(SUB_ENSEMBLES, -1, len(grid)).mean(axis=1)  # Eq. 6
     resampled = committees[random.integers(SUB_ENSEMBLES, size=(RESAMPLES, SUB_ENSEMBLES))]  # Eq. 7
@@ -56,10 +55,20 @@ def _learn(packed: bytes, seed: int) -> MeasurementModel:
     return MeasurementModel(grid, mean, model_variance, np.maximum(noise_variance, 0.05 * misses.mean()))
 
 
+def draw_bags(count: int, random: np.random.Generator) -> list[Array]:
+    """For each network, how often each of the pairs is drawn, with replacement."""
+    return [np.bincount(random.integers(count, size=count), minlength=count) for _ in range(NETWORKS)]
+
+
 def train_networks(
-    inputs: Array, targets: Array, bags: list[Array], grid: Array, random: np.random.Generator
+    inputs: Array,
+    targets: Array,
+    bags: list[Array],
+    grid: Array,
+    random: np.random.Generator,
+    decay: float = _DECAY,
 ) -> Array:
-    """[network, grid point]: a network for each bag, which says how often it holds each pair.
+    """[network, grid point]: the output of a network for each bag.
 
     All are trained at once, by Levenberg-Marquardt on the squared error with a little weight decay.
     """
@@ -75,7 +84,7 @@ def train_networks(
     trust = np.sqrt(counts / noise)
 
     def cost(weights: Array) -> Array:
-        return ((trust * (y - _forward(weights, x)[0])) ** 2).sum(axis=1) + _DECAY * (weights**2).sum(axis=1)
+        return ((trust * (y - _forward(weights, x)[0])) ** 2).sum(axis=1) + decay * (weights**2).sum(axis=1)
 
     weights = _initial_weights(len(bags), random)
     costs, damping, identity = cost(weights), np.full(len(bags), 100.0), np.eye(weights.shape[1])
@@ -84,8 +93,8 @@ def train_networks(
         slope = (1.0 - hidden**2) * weights[:, 2 * UNITS : -1, None]
         jacobian = np.concatenate([slope * x[:, None], slope, hidden, np.ones_like(x)[:, None]], axis=1)
         jacobian *= trust[:, None]
-        curvature = jacobian @ jacobian.transpose(0, 2, 1) + (_DECAY + damping)[:, None, None] * identity
-        descent = jacobian @ (trust * (y - output))[:, :, None] - _DECAY * weights[:, :, None]
+        curvature = jacobian @ jacobian.transpose(0, 2, 1) + (decay + damping)[:, None, None] * identity
+        descent = jacobian @ (trust * (y - output))[:, :, None] - decay * weights[:, :, None]
         tried = weights + np.linalg.solve(curvature, descent)[:, :, 0]
         tried_costs = cost(tried)
         better = tried_costs < costs
