@@ -1,0 +1,64 @@
+"""The whole daemon against Quix Streams keeping one moving average per key."""
+
+import sys
+from collections.abc import Iterable
+from functools import cache
+from typing import NamedTuple
+
+from benchmarks.papers.tables import table
+from benchmarks.speed.report import at_least, section
+from benchmarks.speed.rig import Throughput, our_daemon, peer
+from benchmarks.speed.workloads import FUEL_CELL, GENERIC, PRESETS, Workload, keyed
+
+WARM_UP = 20_000  # messages
+_QUIX_MESSAGES = 300_000
+
+
+class Run(NamedTuple):
+    throughput: Throughput
+    state_bytes: float  # written for each message
+
+
+@cache
+def ours(workload: Workload) -> Run:
+    messages = keyed(workload.live())
+    warm_up = min(WARM_UP, len(messages) // 10)
+    with our_daemon(workload) as rig:
+        rig.feed(messages[:warm_up])
+        before = rig.metric("streamrul_state_written_bytes_total")
+        throughput = rig.time_backlog(messages[warm_up:])
+        written = rig.metric("streamrul_state_written_bytes_total") - before
+    print(f"{workload.name}: {throughput.rate:,.0f} messages per CPU-second", file=sys.stderr)
+    return Run(throughput, written / throughput.messages)
+
+
+@cache
+def quix() -> Throughput:
+    messages = keyed(FUEL_CELL.live().head(WARM_UP + _QUIX_MESSAGES))
+    with peer("quix", "quix_average.py") as rig:
+        rig.feed(messages[:WARM_UP])
+        return rig.time_backlog(messages[WARM_UP:])
+
+
+def rates(workloads: Iterable[Workload]) -> str:
+    def row(name: str, members: str, workload: Workload, measured: Throughput) -> list[str]:
+        counts = workload.live()["asset"].n_unique(), round(measured.messages, -3), round(measured.rate, -2)
+        return [name, members, *(f"{count:,.0f}" for count in counts), f"{measured.rate / quix().rate:.2f}×"]
+
+    rows = [row("Quix Streams", "a moving average", FUEL_CELL, quix())]
+    rows += [row(one.name, ", ".join(one.model.members), one, ours(one).throughput) for one in workloads]
+    return table(["Fleet", "Computes", "Assets", "Messages", "Per CPU-second", "Against Quix"], rows)
+
+
+def run() -> str:
+    workloads = (*PRESETS, GENERIC)
+    figures = rates(workloads)
+    slowest = min(ours(workload).throughput.rate for workload in workloads)
+    return section(
+        "The whole daemon",
+        figures,
+        targets=[
+            at_least("Fuel cells against Quix Streams", ours(FUEL_CELL).throughput.rate / quix().rate, 1),
+            at_least("The slowest fleet against Quix Streams", slowest / quix().rate, 0.5),
+        ],
+    )

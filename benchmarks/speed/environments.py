@@ -1,0 +1,35 @@
+"""The peers' virtual environments, made on first use beside the project's own."""
+
+import shutil
+import subprocess
+import sys
+from importlib.metadata import version
+from pathlib import Path
+
+ROOT = Path(__file__).parents[2]
+_REQUIREMENTS = {
+    "quix": ["quixstreams==3.28.1"],
+    "progpy": ["progpy==1.9.0"],
+    # The releases that we run on, so that they are no part of the difference.
+    "plain": [f"{name}=={version(name)}" for name in ("numpy", "aiokafka", "orjson")],
+}
+
+
+def peer_command(environment: str, script: str, *arguments: str) -> list[str]:
+    return [str(_python(environment)), str(Path(__file__).parent / "peers" / script), *arguments]
+
+
+def _python(name: str) -> Path:
+    folder, wanted = ROOT / f".venv-peers-{name}", _REQUIREMENTS[name]
+    python, installed = folder / "bin" / "python", folder / "installed.txt"
+    if installed.exists() and installed.read_text().split() == wanted:
+        return python
+    print(f"installing {' '.join(wanted)} in {folder.name}", file=sys.stderr)
+    uv = shutil.which("uv", path=Path(sys.executable).parent) or shutil.which("uv")
+    subprocess.run(
+        [sys.executable, "-m", "venv", "--clear", *(["--without-pip"] if uv else []), folder], check=True
+    )
+    install = [uv, "pip", "install", "--python", str(python)] if uv else [str(python), "-m", "pip", "install"]
+    subprocess.run([*install, "--quiet", *wanted], check=True, stdout=sys.stderr)
+    installed.write_text("\n".join(wanted))
+    return python

@@ -1,0 +1,35 @@
+"""The daemon's resident memory as lives grow longer and the fleet grows larger."""
+
+import numpy as np
+
+from benchmarks.papers.tables import table
+from benchmarks.speed.report import at_most, section
+from benchmarks.speed.rig import our_daemon
+from benchmarks.speed.scale import FLEETS, large_fleet
+from benchmarks.speed.workloads import FUEL_CELL, keyed, stacks
+
+_ASSETS, _SHORT, _LONG = 1000, 80, 800  # the last two in readings per asset
+
+
+def run() -> str:
+    by_length = []
+    with our_daemon(FUEL_CELL) as rig:
+        # In equal portions, so that no backlog is larger at the end than at the start.
+        for start in range(0, _LONG, _SHORT):
+            rig.feed(keyed(stacks(_ASSETS, start, start + _SHORT)))
+            by_length.append(rig.resident_bytes())
+    by_size = large_fleet().resident_bytes
+    each = np.diff(by_size) / np.diff(FLEETS)
+    rows = [
+        [f"{_ASSETS:,}", _SHORT, f"{by_length[0] / 1e6:,.0f}"],
+        [f"{_ASSETS:,}", _LONG, f"{by_length[-1] / 1e6:,.0f}"],
+        *([f"{assets:,}", "2", f"{size / 1e6:,.0f}"] for assets, size in zip(FLEETS, by_size, strict=True)),
+    ]
+    return section(
+        "Memory",
+        table(["Fuel cells", "Readings each", "Resident MB"], rows),
+        targets=[
+            at_most("Memory after ten times the readings", by_length[-1] / by_length[0], 1.2),
+            at_most("Memory per added asset, up to 100,000 against up to 10,000", each[1] / each[0], 1.2),
+        ],
+    )

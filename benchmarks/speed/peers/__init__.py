@@ -1,0 +1,1 @@
+"""The peers: scripts that run in environments of their own, and import nothing of ours."""

@@ -1,0 +1,32 @@
+"""quix_average.py BOOTSTRAP INPUT OUTPUT: an exponential moving average per key, exactly-once, with state."""
+
+import sys
+
+from quixstreams import Application
+
+
+def average(reading, state):
+    mean = state.get("mean", reading["voltage"])
+    mean += 0.05 * (reading["voltage"] - mean)
+    state.set("mean", mean)
+    return {"asset": reading["asset"], "time": reading["time"], "mean": mean}
+
+
+def main(bootstrap, source, sink):
+    app = Application(
+        broker_address=bootstrap,
+        consumer_group="quix",
+        auto_offset_reset="earliest",
+        processing_guarantee="exactly-once",
+        loglevel="WARNING",
+        # The test broker answers an empty fetch at once. With a short queue the client's own thread fetches
+        # only when it is nearly out of work, instead of spinning at Quix Streams' expense.
+        consumer_extra_config={"queued.min.messages": 2000, "fetch.queue.backoff.ms": 20},
+        producer_extra_config={"linger.ms": 50},
+    )
+    app.dataframe(app.topic(source)).apply(average, stateful=True).to_topic(app.topic(sink))
+    app.run()
+
+
+if __name__ == "__main__":
+    main(*sys.argv[1:])
