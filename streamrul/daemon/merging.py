@@ -28,7 +28,7 @@ def merge(
     names = list(dict.fromkeys(assets))
     code = np.fromiter(map({name: at for at, name in enumerate(names)}.__getitem__, assets), np.int64)
     lane = code * len(drained) + pool.topic
-    counts = np.bincount(lane, minlength=len(names) * len(drained)).reshape(len(names), -1)
+    counts = np.bincount(lane, minlength=len(names) * len(drained)).reshape(-1, len(drained))
 
     clocks = np.full(len(names), -np.inf)
     contested = np.flatnonzero(counts[:, 1:].any(axis=1))
