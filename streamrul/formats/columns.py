@@ -11,7 +11,7 @@ from streamrul.arrays import Array
 from streamrul.config.fleet import Fleet
 from streamrul.config.inputs import SECONDS_PER_UNIT
 from streamrul.formats.cells import BadValue, Vocabulary, shown
-from streamrul.formats.times import EpochSeconds, TimeParser, day_order
+from streamrul.formats.times import TimeParser, day_order
 
 _SURE = {
     mark: rf"^[+-]?((0|\d{{4,}})?[{mark}]\d+|\d+[{mark}](\d{{1,2}}|\d{{4,}})|\d+[{mark}]\d+[eE][+-]?\d+"
@@ -112,11 +112,15 @@ class ColumnParser:
     def read_times(self, column: pl.Series) -> Array:
         """[row, `times.Time`]"""
         if column.null_count():
-            raise BadCell(column.is_null().arg_true()[0], "the row has no time; is it a total or a note?")
+            raise BadCell(column.is_null().arg_true()[0], "the row has values but no time")
         if isinstance(column.dtype, pl.Datetime) and (
             column.dtype.time_zone or self._fleet.time_zone == "UTC"
         ):
-            return map_distinct(column.dt.epoch("us"), lambda us, _: self.times.parse(EpochSeconds(us / 1e6)))
+            try:
+                time = column.dt.epoch("us").to_numpy() / 1e6 / self.times.unit_seconds()
+            except BadValue as error:
+                raise BadCell(0, str(error)) from None
+            return np.column_stack([time, np.ones(len(time)), np.zeros(len(time))])
         if isinstance(column.dtype, pl.Duration) and self._fleet.time_unit in SECONDS_PER_UNIT:
             elapsed = (
                 column.dt.total_microseconds().to_numpy() / 1e6 / SECONDS_PER_UNIT[self._fleet.time_unit]

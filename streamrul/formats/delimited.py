@@ -39,18 +39,23 @@ class Grid:
 
 def read_delimited(source: Source, blocks: Iterator[Block], is_header: IsHeader) -> Grid:
     top: list[str] = []
+
+    def search(start: int, separators: Sequence[str]) -> tuple[int, str] | None:
+        places = itertools.product(range(start, min(len(top), HEADER_WITHIN)), separators)
+        return next(((at, mark) for at, mark in places if is_header(_names(top[at], mark))), None)
+
     found = None
     for block in blocks:
-        tried, top = len(top), top + block.lines
-        places = itertools.product(range(tried, min(len(top), HEADER_WITHIN)), _SEPARATORS)
-        found = next(((at, mark) for at, mark in places if is_header(_cells(top[at], mark))), None)
+        top += block.lines
+        found = search(len(top) - len(block.lines), _SEPARATORS[:-1])
         if found or len(top) >= HEADER_WITHIN:
             break
+    found = found or search(0, " ")  # last, since a title may use the columns' names
     if found is None:
         separator = _likely_separator(top[:HEADER_WITHIN])
-        found = likely_header([_cells(line, separator) for line in top[:HEADER_WITHIN]]), separator
+        found = likely_header([_names(line, separator) for line in top[:HEADER_WITHIN]]), separator
     at, separator = found
-    header = _cells(top[at], separator)
+    header = _names(top[at], separator)
     rest = itertools.chain([Block(at + 2, top[at + 1 :])], blocks)
     return Grid(header, _chunks(source, rest, separator, len(header)), "line", separator)
 
@@ -77,6 +82,10 @@ def _likely_separator(lines: list[str]) -> str:
         if widths and widths.most_common(1)[0][0] > 1:
             return separator
     return ","
+
+
+def _names(line: str, separator: str) -> list[str]:
+    return _cells(line.removeprefix("# "), separator)  # as NumPy and many loggers write a header
 
 
 def _cells(line: str, separator: str) -> list[str]:

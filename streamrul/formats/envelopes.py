@@ -1,7 +1,7 @@
 """From a JSON document to flat records: lists, Kafka Connect envelopes, Telegraf metrics and paths."""
 
 import base64
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import Any
 
 from streamrul.formats.cells import BadValue, shown
@@ -14,12 +14,12 @@ METRIC_TIME = object()
 OUTER = object()
 """The key under which an entry of a list keeps the document around it."""
 
-_CONNECT_SECONDS = {
-    "org.apache.kafka.connect.data.Timestamp": 1e-3,
-    "org.apache.kafka.connect.data.Date": 86400.0,
-    "io.debezium.time.Timestamp": 1e-3,
-    "io.debezium.time.MicroTimestamp": 1e-6,
-    "io.debezium.time.NanoTimestamp": 1e-9,
+_CONNECT_TIMES = {  # counts per second
+    "org.apache.kafka.connect.data.Timestamp": 1e3,
+    "org.apache.kafka.connect.data.Date": 1 / 86_400,
+    "io.debezium.time.Timestamp": 1e3,
+    "io.debezium.time.MicroTimestamp": 1e6,
+    "io.debezium.time.NanoTimestamp": 1e9,
 }
 _CONNECT_DECIMAL = "org.apache.kafka.connect.data.Decimal"
 
@@ -52,28 +52,40 @@ def open_envelope(document: Any) -> Any:
         raise BadValue("empty", "the Kafka Connect envelope has no payload")
     if type(payload) is str and payload.lstrip()[:1] in ("{", "["):
         return parse_json(payload.encode())
-    return _resolve(schema, payload)
+    convert = _converter(schema)
+    return convert(payload) if convert else payload
 
 
-def _resolve(schema: Any, value: Any) -> Any:
+def _converter(schema: Any) -> Callable[[Any], Any] | None:
+    """What turns a value of this schema into plain numbers; None where it already is."""
     if type(schema) is not dict:
-        return value
+        return None
     name, fields = str(schema.get("name")), schema.get("fields")
-    if type(value) is dict and type(fields) is list:
-        known = {str(field.get("field")): field for field in fields if type(field) is dict}
-        return {key: _resolve(known.get(key), entry) for key, entry in value.items()}
-    if type(value) is list:
-        return [_resolve(schema.get("items"), entry) for entry in value]
-    if type(value) is int and name in _CONNECT_SECONDS:
-        scale = _CONNECT_SECONDS[name]
-        return EpochSeconds(value * scale if scale > 1 else value / round(1 / scale))
-    if type(value) is str and name == _CONNECT_DECIMAL:
-        try:
-            unscaled = int.from_bytes(base64.b64decode(value, validate=True), signed=True)
-            return float(f"{unscaled}e{-int(schema['parameters']['scale'])}")
-        except (ValueError, KeyError, TypeError):
-            raise BadValue("not_a_number", f"{shown(value)} is not a Kafka Connect decimal") from None
-    return value
+    if name in _CONNECT_TIMES:
+        return lambda value: EpochSeconds(value / _CONNECT_TIMES[name]) if type(value) is int else value
+    if name == _CONNECT_DECIMAL:
+        return lambda value: _decimal(value, schema) if type(value) is str else value
+    if item := _converter(schema.get("items")):
+        return lambda value: list(map(item, value)) if type(value) is list else value
+    if type(fields) is not list:
+        return None
+    known = {str(field["field"]): own for field in fields if (own := _converter(field)) and "field" in field}
+
+    def convert_struct(value: Any) -> Any:
+        if type(value) is not dict:
+            return value
+        return {key: known[key](entry) if key in known else entry for key, entry in value.items()}
+
+    return convert_struct if known else None
+
+
+def _decimal(text: str, schema: Record) -> float:
+    """Base64 of a big-endian integer, with the position of the point in the schema."""
+    try:
+        unscaled = int.from_bytes(base64.b64decode(text, validate=True), signed=True)
+        return float(f"{unscaled}e{-int(schema['parameters']['scale'])}")
+    except (ValueError, KeyError, TypeError):
+        raise BadValue("not_a_number", f"{shown(text)} is not a Kafka Connect decimal") from None
 
 
 def _entries(document: Any) -> list[Record]:

@@ -23,8 +23,9 @@ _BOOLEANS = dict.fromkeys(("t", "T", "true", "True", "TRUE"), True) | dict.fromk
 )
 
 
-def starts_with_point(text: str) -> bool:
-    return _POINT.match(text, _next_point(text, 0)) is not None
+def starts_with_point(text: str, timed: bool = False) -> bool:
+    match = _POINT.match(text, _next_point(text, 0))
+    return match is not None and (match[4] is not None or not timed)
 
 
 def parse_points(text: str) -> list[dict[str, Any]]:

@@ -37,7 +37,7 @@ def first_line(blocks: Iterator[Block]) -> tuple[str | None, Iterator[Block]]:
 
 
 def holds_messages(line: str) -> bool:
-    return bool(_JSON.match(line)) or starts_with_point(line)
+    return bool(_JSON.match(line)) or starts_with_point(line, timed=True)
 
 
 def split_messages(source: Source, line: str, blocks: Iterator[Block]) -> tuple[str, Iterator[Messages]]:

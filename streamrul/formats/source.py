@@ -57,7 +57,7 @@ class Source:
         self._is_stdin = str(path) == "-"
         self.name = "standard input" if self._is_stdin else os.fsencode(path).decode(errors="replace")
         self.size = size_of(path)
-        self.guessed_encoding = False
+        self.guessed_encoding = self._has_warned = False
         self._encoding = encoding
         try:
             self._raw: Any = sys.stdin.buffer if self._is_stdin else open(path, "rb")  # noqa: SIM115
@@ -134,27 +134,26 @@ class Source:
 
     def check_id(self, asset: str, line: int) -> None:
         """Where the encoding was a guess, a wrong one must not rename an asset unnoticed."""
-        if self.guessed_encoding and not asset.isascii():
-            if _NOT_WESTERN.search(asset):
-                raise self.error(
-                    f"the file is not UTF-8, and as Windows-1252 the asset would be {asset!r}; "
-                    'name its code page, as in encoding = "cp1252", "cp1251" or "gbk"',
-                    line,
-                )
-            if self._encoding is None:
-                self._encoding = "cp1252"
-                notes.warning(
-                    "%r is not UTF-8; read as Windows-1252, it has the asset %r (see `encoding`)",
-                    self.name,
-                    asset,
-                )
+        if not self.guessed_encoding or self._encoding or asset.isascii():
+            return
+        if _NOT_WESTERN.search(asset):
+            raise self.error(
+                f"the file is not UTF-8, and as Windows-1252 the asset would be {asset!r}; "
+                'name its code page, as in encoding = "cp1252", "cp1251" or "gbk"',
+                line,
+            )
+        if not self._has_warned:
+            self._has_warned = True
+            message = "%r is not UTF-8; read as Windows-1252, it has the asset %r (see `encoding`)"
+            notes.warning(message, self.name, asset)
 
     def _decoder_for(self, data: bytes) -> codecs.IncrementalDecoder:
         """UTF-8 where the first text beyond ASCII is valid as such, so that one config reads both kinds."""
         try:
             codecs.getincrementaldecoder("utf-8")().decode(data)
         except UnicodeDecodeError:
-            if self._encoding:
+            # The default keeps what is valid UTF-8, as in a file that was edited on two systems.
+            if self._encoding and codecs.lookup(self._encoding).name != "cp1252":
                 return codecs.getincrementaldecoder(self._encoding)()
         return codecs.getincrementaldecoder("utf-8")("surrogateescape")
 

@@ -18,6 +18,7 @@ from streamrul.formats.source import Source, file_stem
 from streamrul.formats.times import looks_like_spreadsheet_dates, unit_in_name
 
 _TAG, _VALUE, _QUALITY = " tag", " value", " quality"  # apart from any signal's name
+_SUMMARIES = ("total", "totals", "grand total", "sum", "average", "mean", "min", "max", "summe")
 _USUAL_NAMES = {
     "time": ("timestamp", "datetime", "date", "ts", "cycle", "hours", "zeit"),
     "asset": ("unit", "id", "machine", "equipment", "device", "name"),
@@ -50,9 +51,9 @@ def is_header(fleet: Fleet, cells: Sequence[str]) -> bool:
     return "time" in found and bool(found.keys() & {*fleet.signals, _TAG, "event"})
 
 
-def nearest_column(name: str, header: Sequence[str]) -> str | None:
+def _nearest_column(ours: str, name: str, header: Sequence[str]) -> str | None:
     bare = {re.sub(r"\s*[(\[].*", "", fold(column)): column for column in reversed(header) if column}
-    near = [*difflib.get_close_matches(fold(name), bare, n=1, cutoff=0.6), *_USUAL_NAMES.get(name, ())]
+    near = [*difflib.get_close_matches(fold(name), bare, n=1, cutoff=0.6), *_USUAL_NAMES.get(ours, ())]
     near += [column for column in bare if len(name) > 1 and fold(name) in column]
     return next((bare[column] for column in near if column in bare), None)
 
@@ -73,6 +74,9 @@ class TableReader:
         self._carried = [*fleet.signals, "event", "age"]
         self._other_tags: dict[str, None] = {}
         self._is_first = True
+        self._has_signals = bool(self._columns.keys() & {*fleet.signals, _TAG})
+        used = {at for columns in self._columns.values() for at in columns}
+        self._unused = [name for at, name in enumerate(grid.header) if at not in used]
         self._check_header()
 
     def chunks(self) -> Iterator[Array]:
@@ -101,36 +105,30 @@ class TableReader:
                 f"{_listed(list(self._other_tags))}; map them in `fields`, or set long_form.pattern"
             )
 
+    def _refusal(self, names: Sequence[str], otherwise: str = "") -> InputError:
+        """For a table with no column for any of these fields."""
+        theirs = {name: str(self._fleet.fields.get(name, name)) for name in names}
+        near = ((name, _nearest_column(name, theirs[name], self._unused)) for name in names)
+        hint = next(
+            (
+                f'did you mean {column!r}? Then set fields.{name} = "{column}"'
+                for name, column in near
+                if column
+            ),
+            f"its columns are {_listed(self._grid.header)}; map yours in `fields`",
+        )
+        wanted = " or ".join(map(repr, theirs.values()))
+        return InputError(f"{self._name}: no column {wanted}; {hint}{otherwise}")
+
     def _check_header(self) -> None:
         fleet, header, found = self._fleet, self._grid.header, self._columns
-        unused = [name for at, name in enumerate(header) if not any(at in own for own in found.values())]
-
-        def refuse(problem: str, names: Sequence[str], otherwise: str = "") -> InputError:
-            near = ((name, nearest_column(str(fleet.fields.get(name, name)), unused)) for name in names)
-            hint = next(
-                (
-                    f'did you mean {column!r}? Then set fields.{name} = "{column}"'
-                    for name, column in near
-                    if column
-                ),
-                f"its columns are {_listed(header)}; map yours in `fields`",
-            )
-            return InputError(f"{self._name}: {problem}; {hint}{otherwise}")
-
-        def called(name: str) -> str:
-            return repr(fleet.fields.get(name, name))
-
-        # Many plants log failures in a file of their own.
-        is_log = "event" in found and not any(nearest_column(signal, unused) for signal in fleet.signals)
-        if not found.keys() & {*fleet.signals, _TAG} and not is_log:
-            raise refuse(
-                f"no column for any signal ({', '.join(map(called, fleet.signals))})", list(fleet.signals)
-            )
+        if not self._has_signals and "event" not in found:
+            raise self._refusal(list(fleet.signals))
         if "time" not in found:
-            raise refuse(f"no {called('time')} column", ["time"])
+            raise self._refusal(["time"])
         in_tags = _TAG in found and fleet.long_form is not None and "{asset}" in fleet.long_form.pattern
         if "asset" not in found and fleet.asset_id is None and not in_tags:
-            raise refuse(f"no {called('asset')} column", ["asset"], ". For a file of one asset, set asset_id")
+            raise self._refusal(["asset"], ". For a file of one asset, set asset_id")
         for at in (at for columns in found.values() for at in columns):
             if header.count(header[at]) > 1:
                 raise InputError(f"{self._name}: two columns are called {header[at]!r}")
@@ -154,10 +152,12 @@ class TableReader:
         return columns
 
     def _is_decoration(self, columns: dict[str, pl.Series]) -> Array:
-        """Rows with no time, no number and no event: empty ones, units, notes and repeated headers."""
+        """Rows with no time that are totals, or have no number or event: units, notes, repeated headers."""
         time = columns["time"]
         blank = (~time.str.contains(r"\d") if time.dtype == pl.String else time.is_null()).fill_null(True)
         for row in blank.arg_true():
+            if any(fold(str(cells[row])).rstrip(":") in _SUMMARIES for cells in columns.values()):
+                continue
             for name in columns.keys() & {*self._carried, _VALUE}:
                 cell = columns[name][row]
                 try:
@@ -179,6 +179,9 @@ class TableReader:
 
     def _convert(self, columns: dict[str, pl.Series], lines: Array, chunk: Chunk) -> Array:
         parser, rows = self._parser, self._catalogue.blank(lines)
+        # Many plants log failures in a file of their own. Any other file without signals is a mistake.
+        if not self._has_signals and columns["event"].null_count():
+            raise self._refusal(list(self._fleet.signals))
         numeric = columns.keys() & {*self._fleet.signals, "age", "time", _VALUE}
         parser.settle_decimal([cells for name, cells in columns.items() if name in numeric], chunk.columns)
         rows["time"], rows["stamped"], rows["repeat"] = parser.read_times(columns["time"]).T

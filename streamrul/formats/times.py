@@ -80,7 +80,7 @@ class TimeParser:
             scale = PER_SECOND[self._format]
             seconds = _whole_microseconds(np.clip(numbers, -_LARGEST_TIME, _LARGEST_TIME), scale)
             usual = (seconds >= _EPOCH_LIKE[0]) & (seconds < _EPOCH_LIKE[1])
-            return np.where(usual, seconds / self._unit_seconds(), np.nan), True
+            return np.where(usual, seconds / self.unit_seconds(), np.nan), True
         if self._pattern or self._format == "excel":
             return np.full(len(numbers), np.nan), True
         limit = _EPOCH_LIKE[0] if self._seconds and not self._format else _LARGEST_TIME
@@ -138,7 +138,7 @@ class TimeParser:
             raise BadValue(
                 "bad_time", f"the time {number:.6g} is outside the years 1 to 9999; see time_format"
             )
-        return float(_whole_microseconds(number, scale)) / self._unit_seconds(), True, 0.0
+        return float(_whole_microseconds(number, scale)) / self.unit_seconds(), True, 0.0
 
     def _text(self, text: str, decimal: str) -> Time:
         if self._pattern:
@@ -208,7 +208,7 @@ class TimeParser:
             raise BadValue("bad_time", f"the time {shown(text)} is not a real date{hint}") from None
 
     def _moment(self, moment: datetime) -> Time:
-        unit = self._seconds or self._unit_seconds()
+        unit = self._seconds or self.unit_seconds()
         if moment.tzinfo is not None:
             return moment.timestamp() / unit, True, 0.0
         seconds = datetime.combine(moment, moment.time(), self._zone).timestamp()
@@ -222,10 +222,10 @@ class TimeParser:
         return seconds / unit, True, round(repeated) / unit
 
     def second_pass(self, time: float, repeated: float) -> float:
-        unit = self._unit_seconds()
+        unit = self.unit_seconds()
         return float(_whole_microseconds((time + repeated) * unit, 1.0)) / unit
 
-    def _unit_seconds(self) -> float:
+    def unit_seconds(self) -> float:
         if self._seconds is None:
             raise BadValue(
                 "bad_time",

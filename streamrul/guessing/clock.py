@@ -48,14 +48,18 @@ def candidate_clocks(columns: dict[str, pl.Series], numbers: dict[str, Array]) -
         ):
             clocks.append(clock)
     clocks += [_of_numbers(name, own) for name, own in numbers.items() if np.isfinite(own).mean() > 0.9]
-    return sorted(
-        clocks,
-        key=lambda clock: (clock.columns[0].casefold() != "time", not clock.is_named, not clock.is_stamped),
-    )
+    return sorted(clocks, key=_doubt)
+
+
+def _doubt(clock: Clock) -> tuple[bool, bool, bool, int]:
+    # Where names do not tell, a clock takes fewer different steps than a signal that also keeps rising.
+    steps = 0 if clock.is_named else len(np.unique(np.diff(clock.times[:2000]).round(6)))
+    return clock.columns[0].casefold() != "time", not clock.is_named, not clock.is_stamped, steps
 
 
 def unit_for(span_seconds: float) -> Line:
-    unit = next((unit for unit in ("d", "h", "min") if span_seconds > 60 * SECONDS_PER_UNIT[unit]), "s")
+    shortest = {"d": 60, "h": 10, "min": 10}
+    unit = next((unit for unit in shortest if span_seconds > shortest[unit] * SECONDS_PER_UNIT[unit]), "s")
     return Line(unit, "the unit of every RUL: s, min, h or d")
 
 

@@ -40,8 +40,14 @@ def _guess(path: Path, stem: str) -> Draft:
         except InputError as error:
             raise source.error(str(error)) from None
         if source.guessed_encoding:
+            texts = (
+                text
+                for name, cells in sample.columns.items()
+                for text in (name, *cells.unique(maintain_order=True).head(1000))
+            )
+            example = next((text for text in texts if text and not text.isascii()), "its text")
             draft.settings["encoding"] = Line(
-                "cp1252", "the file is not UTF-8; do its names look right?", True
+                "cp1252", f"the file is not UTF-8; is {example[:40]} spelled right?", True
             )
     # The real reader has the last word, so what is printed is known to read this file.
     batches, values = [], 0

@@ -1,6 +1,7 @@
 """What each column of a sample is for: asset, time, event, tag or signal."""
 
 import re
+from collections.abc import Sequence
 
 import numpy as np
 import polars as pl
@@ -133,23 +134,30 @@ class Layout:
         clocks = candidate_clocks(self._free, numbers)
         ids = [name for name in self._free if self._could_be_id(name, tags)]
         ids.sort(key=lambda name: (fold(name) != "asset", not suggests(name, "asset"), name in numbers))
+        best: tuple[float, Clock, str | None] | None = None
         for clock in clocks:
+            is_sure = clock.is_named or clock.is_stamped
+            if best and not is_sure:
+                break
             others = [name for name in ids if name not in clock.columns]
             named = [name for name in others if suggests(name, "asset")]
-            choices = [*named, None, *others[len(named) :]]
-            is_sure = clock.is_named or clock.is_stamped
-            if is_sure and named and fold(named[0]) == "asset":
-                return clock, named[0]
+            choices: Sequence[str | None] = (
+                named[:1] if named and fold(named[0]) == "asset" else [*named, None, *others[len(named) :]]
+            )
             scores = [self._orderliness(clock.times, [self._free.get(name or ""), tags]) for name in choices]
-            if is_sure or max(scores) > 0.98:
-                return clock, next(
-                    name
-                    for name, score in zip(choices, scores, strict=True)
-                    if score >= max(scores) - 1e-3 * (name is not None)
-                )
-        raise InputError(
-            "no column holds times: neither dates nor numbers that keep rising; is the header missing?"
-        )
+            # A few repeated or late rows are no reason to prefer a column further down the list.
+            asset = next(
+                name
+                for name, score in zip(choices, scores, strict=True)
+                if score >= max(scores) - (0.03 if name else 0)
+            )
+            if max(scores) > (0.8 if is_sure else 0.98):
+                return clock, asset
+            if is_sure and (best is None or max(scores) > best[0]):
+                best = max(scores), clock, asset
+        if best is None:
+            raise InputError("no column holds times: neither dates nor numbers that keep rising")
+        return best[1:]
 
     def _could_be_id(self, name: str, tags: pl.Series | None) -> bool:
         cells, numbers = self._free[name], self._numbers.get(name)
@@ -188,7 +196,9 @@ class Layout:
             if is_ours or 0 < endings <= 0.25 * len(cells):
                 del self._free[name]
                 self._map("event", [name], "it says when a life ends")
-                unknown = {word: meaning for word, meaning in meanings.items() if fold(word) != meaning}
+                unknown = {
+                    word: meaning for word, meaning in meanings.items() if fold(word).rstrip(".") != meaning
+                }
                 if unknown:
                     self._draft.settings["events"] = Line(
                         unknown, "each is failure, replacement or none", True

@@ -21,6 +21,7 @@ _KINDS = {
     "setting setpoint op torque",
     "total": "tot total",
 }
+_LABELS = ("name", "no", "nr", "num", "number", "code", "tag")
 
 
 def words_of(name: str) -> list[str]:
@@ -36,6 +37,9 @@ def without_unit(name: str) -> str:
 
 def suggests(name: str, kind: str) -> bool:
     known = _KINDS[kind].split()
+    if kind == "asset":  # "Pump no." names a machine, and "Pump speed" does not
+        words = [word for word in words_of(name) if word not in _LABELS]
+        return bool(words) and words[-1] in known
     if kind == "total":
         return any(word.endswith(tuple(known)) for word in words_of(name))
     return any(word in known for word in words_of(name))

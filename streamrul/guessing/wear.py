@@ -21,7 +21,7 @@ _PLACEHOLDER_CHANGE = 0.1
 class Course:
     """How one signal moves over the sample's lives."""
 
-    trend: float  # mean rank correlation with time, from -1 to 1
+    trend: float  # mean Kendall correlation with time, from -1 to 1
     start: float
     ends: Array  # of the lives that failed; with no events, of those that went furthest
     noise: float
@@ -142,6 +142,7 @@ def _threshold(label: str, course: Course, has_failures: bool) -> Line:
         count = len(course.ends)
         where = f"{count} lives end" if count > 1 else "the record ends"
         note = f"{'rises' if direction > 0 else 'falls'} from about {course.start:.4g} to where {where}"
+        note += "" if has_failures else "; in failure?"
     else:
         by_name = suggests(label, "rises") - suggests(label, "falls")
         direction = by_name or (1 if course.trend >= 0 else -1)

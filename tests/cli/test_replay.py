@@ -1,0 +1,70 @@
+import gzip
+import subprocess
+import sys
+
+import orjson
+import pytest
+from typer.testing import CliRunner
+
+from streamrul.cli.app import build_app
+from streamrul.errors import InputError
+
+CONFIG = '[fleets.pumps]\ntime_unit = "h"\nsignals = { dp = { fails_above = 99 } }\n'
+
+
+@pytest.fixture(autouse=True)
+def folder(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    (tmp_path / "fleet.toml").write_text(CONFIG)
+    (tmp_path / "a.csv").write_text("asset,time,dp\na,1,1\na,3,3\na,2,2\na,4,4\na,4,4\n")
+    return tmp_path
+
+
+def replay(*arguments):
+    return CliRunner().invoke(build_app(), ["replay", "fleet.toml", *arguments], catch_exceptions=False)
+
+
+def times(lines):
+    return [orjson.loads(line)["time"] for line in lines.splitlines()]
+
+
+def test_what_was_left_out_is_said():
+    result = replay("a.csv")
+    assert times(result.stdout) == [1, 3, 4]
+    assert "a.csv: line 4: asset 'a' rejected" in result.stderr
+    assert "1 late" in result.stderr
+    assert "left out 1" in result.stderr
+
+
+def test_readings_that_wait_for_lateness_come_out_at_the_end(folder):
+    (folder / "fleet.toml").write_text(CONFIG + "lateness = 10\n")
+    assert times(replay("a.csv").stdout) == [1, 2, 3, 4]
+
+
+def test_out_is_written_whole_or_not_at_all(folder):
+    assert replay("a.csv", "--out", "out.jsonl.gz").stdout == ""
+    (folder / "bad.csv").write_text("asset,time,dp\na,1,x\n")
+    with pytest.raises(InputError, match="line 2"):
+        replay("bad.csv", "--out", "out.jsonl.gz")
+    assert times(gzip.decompress((folder / "out.jsonl.gz").read_bytes())) == [1, 3, 4]
+    assert len(list(folder.iterdir())) == 4
+
+
+@pytest.mark.parametrize(("out", "cause"), [("a.csv", "overwrite an input"), ("absent/out", "cannot write")])
+def test_a_bad_out(out, cause):
+    with pytest.raises(InputError, match=cause):
+        replay("a.csv", "--out", out)
+
+
+def test_a_pipe_is_answered_line_by_line_and_a_bad_line_ends_it_cleanly():
+    command = [sys.executable, "-m", "streamrul", "replay", "fleet.toml", "-"]
+    pipes = dict.fromkeys(("stdin", "stdout", "stderr"), subprocess.PIPE)
+    with subprocess.Popen(command, bufsize=0, **pipes) as process:
+        process.stdin.write(b"asset,time,dp\n")
+        for time in (1, 2):
+            process.stdin.write(b"a,%d,5\n" % time)
+            assert times(process.stdout.readline()) == [time]
+        _, errors = process.communicate(b"a,3,\x1b[2J\n")
+    assert process.returncode == 2
+    assert errors.startswith(b"error: standard input: line 4: dp is '\\x1b[2J'")
+    assert errors.count(b"\n") == 1
