@@ -34,7 +34,7 @@ class NearestPatterns(Weigher):
         if not lives:
             raise CannotLearn("fusion.method: nearest_patterns needs a life that ended in failure")
         predicted = dict(zip(map(id, history.lives), predictions, strict=True))
-        window = learn_window(lives, range(len(context.channels)), settings.window)
+        window = learn_window(context, lives, range(len(context.channels)), settings.window)
         library, closing = learn_library(window, lives)
         errors = [
             predicted[id(life)][ticks, :, MEDIAN] - life.rul[ticks, None]

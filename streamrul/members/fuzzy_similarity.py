@@ -39,7 +39,7 @@ class FuzzySimilarity(CompiledMember):
         if not lives:
             raise CannotLearn("it needs a life that ended in failure")
         channels = [context.find(name) for name in settings.signals or ()] or range(len(context.channels))
-        window = learn_window(lives, channels, settings.window)
+        window = learn_window(context, lives, channels, settings.window)
         library, closing = learn_library(window, lives)
         ages = np.concatenate([life.ticks.age[ticks] for life, ticks in zip(lives, closing, strict=True)])
         rul = np.concatenate([life.rul[ticks] for life, ticks in zip(lives, closing, strict=True)])  # Eq. 6

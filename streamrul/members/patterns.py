@@ -12,17 +12,19 @@ import numpy as np
 
 from streamrul.arrays import Array, Arrays, Layout
 from streamrul.compiled import kernel, vector_kernel
-from streamrul.members.base import CannotLearn, Life, Ticks, allocate
+from streamrul.members.base import CannotLearn, Context, Life, Ticks, allocate
 
 _MOST_SLOTS = 10
 _MOST_PER_LIFE = 400  # slots: with a cap on lives, this bounds a search
 _USUAL_WINDOW = 0.1  # of the median life
+# At full weight, a life in other conditions matches where its conditions come closest, at any stage of wear.
+_CONDITION_WEIGHT = 0.2
 
 
 class Window(NamedTuple):
     channels: Array
     centre: Array  # [signal]
-    gain: Array  # [signal]: 1 / its deviation, or 0 where it never varies
+    gain: Array  # [signal]: its weight over its deviation, or 0 where it never varies
     step: float
     slots: int
 
@@ -45,7 +47,9 @@ class Library(NamedTuple):
     starts: Array  # where each life begins, then where the last one ends
 
 
-def learn_window(lives: Sequence[Life], channels: Sequence[int], length: float | None) -> Window:
+def learn_window(
+    context: Context, lives: Sequence[Life], channels: Sequence[int], length: float | None
+) -> Window:
     gaps = np.concatenate([life.ticks.dt for life in lives])
     if not (gaps > 0).any():
         raise CannotLearn("it needs a life with readings at two or more times")
@@ -56,7 +60,8 @@ def learn_window(lives: Sequence[Life], channels: Sequence[int], length: float |
     for at, channel in enumerate(channels):
         values = np.concatenate([life.measured(channel)[1] for life in lives])
         if len(values) and values.std() > 1e-9 * np.abs(values).max():
-            centre[at], gain[at] = values.mean(), 1.0 / values.std()
+            weight = _CONDITION_WEIGHT if context.channels[channel].is_condition else 1.0
+            centre[at], gain[at] = values.mean(), weight / values.std()
     if not gain.any():
         raise CannotLearn("none of its signals varies in the history")
     return Window(np.array(channels, np.int64), centre, gain, step, max(round(length / step), 1))

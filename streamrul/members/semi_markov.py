@@ -37,7 +37,7 @@ class SemiMarkov(CompiledMember):
         if not history.failures:
             raise CannotLearn("it needs a life that ended in failure")
         channels = [context.find(name) for name in settings.signals or ()] or range(len(context.channels))
-        window = learn_window(history.lives, channels, settings.window)
+        window = learn_window(context, history.lives, channels, settings.window)
         segments, ages = _segments(window, history.lives)
         is_condition = np.array([context.channels[channel].is_condition for channel in channels])
         rng = np.random.default_rng(context.seed)

@@ -61,11 +61,11 @@ def heated(rng, stop=np.inf):
 
 
 def nearest_stretches(life, tick, past, slots):
-    """Eqs. 1 and 8 as printed: each past life's least distance, and the tick where that stretch ends."""
-    everything = np.concatenate([other.ticks.values for other in past])
+    """Eqs. 1 and 8: each past life's least distance, and the tick where that stretch ends."""
+    scale = np.concatenate([other.ticks.values for other in past]).std(0) / [1.0, 0.2]
 
     def stretch(of, last):
-        return of.ticks.values[np.maximum(np.arange(last - slots + 1, last + 1), 0)] / everything.std(0)
+        return of.ticks.values[np.maximum(np.arange(last - slots + 1, last + 1), 0)] / scale
 
     own = stretch(life, tick)
     distances = [[((own - stretch(other, last)) ** 2).sum() for last in other.ticks.step] for other in past]

@@ -43,7 +43,7 @@ def test_tuning_beats_a_bell_that_is_far_too_wide():
 
 def test_slots_average_dense_readings_and_hold_over_gaps():
     life = life_of([0, 0.5, 1, 1.5, 2, 5, 5, 6], [0, 1, 3, np.nan, 5, 7, 9, 11])
-    window = learn_window([life], [0], 10.0)
+    window = learn_window(HEATED, [life], [0], 10.0)
     library, closing = learn_library(window, [life])
     assert (window.step, window.slots) == (1.0, 10)
     assert library.series[0, 9:] / window.gain + window.centre == pytest.approx(
