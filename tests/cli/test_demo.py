@@ -18,23 +18,24 @@ from streamrul.cli.showcase.feed import SECONDS_PER_LIFE, Feed
 from streamrul.cli.showcase.fleets import FLEETS
 from streamrul.daemon.local_broker import LocalBroker, free_port
 from streamrul_simulators import CASES
-from tests.brokers import PATIENCE, read_topic, wait_until
+from tests.brokers import read_topic, wait_until
 
 pty = pytest.importorskip("pty")
 needs_broker = pytest.mark.skipif(not LocalBroker.available(), reason="the broker extra is not installed")
 
+PATIENCE = 900.0  # seconds: a first run compiles the members of all five fleets
 CHEAP_MEMBERS = """
+from dataclasses import replace
 from streamrul.cli.showcase import fleets
-tables = fleets.fleet_tables().replace("preset =", "members = { lifetime = {} }\\npreset =")
-fleets.fleet_tables = lambda: tables
+fleets.FLEETS = [replace(fleet, past_assets=2, members=["lifetime = {}"]) for fleet in fleets.FLEETS]
 """
 NO_BROKER = "import sys; sys.modules['noida_db'] = None"
 
 
 @contextmanager
-def demo(folder, *arguments, prelude="", stdout=None):
+def demo(folder, *arguments, prelude=CHEAP_MEMBERS, stdout=None):
     (folder / "scratch").mkdir()
-    code = f"{prelude}\n{CHEAP_MEMBERS}\nfrom streamrul.cli.app import main\nmain()"
+    code = f"{prelude}\nfrom streamrul.cli.app import main\nmain()"
     environment = {"TMPDIR": str(folder / "scratch"), "TERM": "xterm", "COLUMNS": "80", "LINES": "24"}
     environment["STREAMRUL_KAFKA__BOOTSTRAP"] = f"127.0.0.1:{free_port()}"  # the demo must ignore it
     with ExitStack() as held:
@@ -67,7 +68,7 @@ def printed(folder, process, pattern):
         assert process.poll() is None, (folder / "err").read_text()
         return re.search(pattern, (folder / "out").read_text())
 
-    return wait_until(found, pattern)[1]
+    return wait_until(found, pattern, PATIENCE)[1]
 
 
 def read_screen(reader):
@@ -117,7 +118,7 @@ def test_without_a_broker_it_runs_in_process_for_the_duration(tmp_path):
     assert "runs in process" in (tmp_path / "err").read_text()
     assert "Status page: http://127.0.0.1:" in out
     assert "\x1b" not in out
-    assert set(re.findall(r"(?m)^(\S+) .* RUL \d.* interval \d.* 100% lifetime$", out)) == set(CASES)
+    assert set(re.findall(r"(?m)^(\S+) .* RUL \d.* interval \d.* weights \d+% \w+", out)) == set(CASES)
 
 
 def test_the_feed_renews_assets_and_sends_each_reading_once():

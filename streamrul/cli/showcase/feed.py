@@ -29,10 +29,10 @@ class _Asset:
             yield self._unsent[:count]
             self._unsent = self._unsent[count:]
             if self._unsent.is_empty():
-                self._unsent = self._new_life(self.failures[-1] + self._fleet.options.get("interval", 1))
+                self._unsent = self._new_life(self.failures[-1] + self._fleet.interval)
 
     def _new_life(self, start: float) -> pl.DataFrame:
-        life = simulate(self._fleet.case, 1, next(self._seeds), **self._fleet.options)
+        life = simulate(self._fleet.case, 1, next(self._seeds), interval=self._fleet.interval)
         self.failures.append(start + life.lives["failure"][0])
         return life.frame.with_columns(asset=pl.lit(self.name), time=pl.col("time") + start)
 

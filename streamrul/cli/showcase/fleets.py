@@ -1,9 +1,8 @@
-"""The demo's five fleets. Histories are small and coarsely sampled, for a short start-up."""
+"""The demo's five fleets. Small, coarse histories and named members keep the start-up short."""
 
 import json
-from collections.abc import Callable, Mapping
+from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any
 
 from streamrul.config.load import Config
 from streamrul.engine.model import FleetModel
@@ -19,26 +18,31 @@ class DemoFleet:
     case: str  # also the fleet's name, its preset and its topic
     past_assets: int
     typical_life: float
-    options: Mapping[str, Any]
-    past_lives: int = 1  # per asset
+    interval: float
+    members: tuple[str, ...]  # as in the config
 
     @property
     def topics(self) -> list[str]:
         return topics_of(self.case, CASES[self.case].sparse)
 
 
+_STACK_FILTERS = (
+    'soh_particles = { kind = "particles", signal = "soh" }',
+    'voltage_particles = { kind = "particles", signal = "voltage" }',
+)
 FLEETS = (
-    DemoFleet("fuel-cell", 20, 1000, {"interval": 10}),
-    DemoFleet("capacitor", 20, 14_500, {"interval": 100}),
-    DemoFleet("filter", 4, 125, {"interval": 0.25}, past_lives=4),
-    DemoFleet("indicator", 8, 1850, {"interval": 10}),
-    DemoFleet("crack", 20, 145, {}),
+    DemoFleet("fuel-cell", 20, 1000, 10, _STACK_FILTERS),
+    DemoFleet("capacitor", 12, 14_500, 250, ("kalman_drift = {}", "fuzzy_similarity = {}")),
+    DemoFleet("filter", 16, 125, 0.25, ("bayesian_exponential = {}", "trajectory_similarity = {}")),
+    DemoFleet("indicator", 6, 1850, 10, ("brownian_reference = {}", "kalman_drift = {}", "lifetime = {}")),
+    DemoFleet("crack", 20, 145, 1, ("crack_particles = {}", "trajectory_similarity = {}", "lifetime = {}")),
 )
 
 
 def fleet_tables() -> str:
     return "".join(
-        f'[fleets.{fleet.case}]\npreset = "{fleet.case}"\ntopics = {json.dumps(fleet.topics)}\n\n'
+        f'[fleets.{fleet.case}]\npreset = "{fleet.case}"\ntopics = {json.dumps(fleet.topics)}\n'
+        f"members = {{ {', '.join(fleet.members)} }}\n"
         for fleet in FLEETS
     )
 
@@ -52,6 +56,6 @@ def fit_models(config: Config, progress: Callable[[str, float], None]) -> dict[s
 
         tell("fitting", 0.0)
         fleet = config.fleet(demo.case)
-        history = simulate(demo.case, demo.past_assets, HISTORY_SEED, lives=demo.past_lives, **demo.options)
+        history = simulate(demo.case, demo.past_assets, HISTORY_SEED, interval=demo.interval, events=True)
         models[demo.case] = fit_fleet(fleet, [history.readings(fleet)], progress=tell)
     return models
