@@ -78,7 +78,14 @@ class Browser:
         return self.evaluate("[...document.querySelectorAll(arguments[0])].map(e => e.textContent)", selector)
 
     def click(self, selector):
-        self.command(f"{self._element(selector)}/click")
+        """A live page may redraw the element between finding and clicking it."""
+        deadline = time.monotonic() + PATIENCE
+        while True:
+            try:
+                return self.command(f"{self._element(selector)}/click")
+            except RuntimeError as error:
+                if "stale element" not in str(error) or time.monotonic() > deadline:
+                    raise
 
     def type(self, selector, text):
         self.command(f"{self._element(selector)}/value", {"text": text})

@@ -30,8 +30,10 @@ groups:
         annotations:
           summary: "{{ $labels.asset }} ({{ $labels.fleet }}) has had no update for {{ $value | humanizeDuration }}."
 
+      # A large fleet meets a run of bad luck now and then, but soon has the good lives that clear it.
       - alert: StreamrulModelDrift
         expr: max by (fleet) (streamrul_model_drift) == 1
+        for: 1h
         labels:
           severity: warning
         annotations:

@@ -53,14 +53,14 @@ tests:
             exp_annotations: {summary: p1 (pumps) has had no update for 1h 1m 0s.}
       - {eval_time: 2m, alertname: StreamrulAssetSilent}
 
-  - name: drift on any daemon
+  - name: lasting drift on any daemon
     interval: 1m
     input_series:
-      - {series: 'streamrul_model_drift{instance="a", fleet="pumps"}', values: 0 1}
-      - {series: 'streamrul_model_drift{instance="b", fleet="pumps"}', values: 0 0}
+      - {series: 'streamrul_model_drift{instance="a", fleet="pumps"}', values: 0 1x65}
+      - {series: 'streamrul_model_drift{instance="b", fleet="pumps"}', values: 0x65}
     alert_rule_test:
-      - {eval_time: 0m, alertname: StreamrulModelDrift}
-      - eval_time: 1m
+      - {eval_time: 30m, alertname: StreamrulModelDrift}
+      - eval_time: 62m
         alertname: StreamrulModelDrift
         exp_alerts:
           - exp_labels: {severity: warning, fleet: pumps}

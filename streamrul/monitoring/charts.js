@@ -101,7 +101,7 @@ function rulChart({ age, rul }, unit, size, ages) {
   plot.area(age, rul.p10, rul.p90, { class: "band" });
   plot.line(age, rul.p50);
   const describe = (at) => `${number(rul.p50[at])} (${number(rul.p10[at])} – ${number(rul.p90[at])})`;
-  plot.explain(age, describe, "median and 80% interval, by age");
+  plot.explain(age, describe, "median and p10–p90, by age");
   return plot.figure;
 }
 

@@ -71,7 +71,10 @@ function assetRow(entry) {
   const name = html("td", { class: "name" }, link, html("span", { class: "quiet" }, entry.fleet));
   const row = html("tr", {}, name, ["", "number", "number quiet optional", "optional", "number quiet optional"].map(
     (kind) => html("td", { class: kind })));
-  row.onclick = () => { location.hash = addressOf(entry); };
+  row.onclick = () => {
+    if (location.hash === addressOf(entry)) followAddress();
+    else location.hash = addressOf(entry);
+  };
   return row;
 }
 
@@ -156,6 +159,12 @@ function narrow(change) {
   refresh();
 }
 
+async function followAddress() {
+  chosen = assetInAddress();
+  await refresh();
+  byId("detail").querySelector("h2")?.scrollIntoView({ block: "nearest" });
+}
+
 let typing, resizing;
 byId("search").oninput = ({ target }) => {
   clearTimeout(typing);
@@ -167,10 +176,6 @@ window.onresize = () => {
   clearTimeout(resizing);
   resizing = setTimeout(refresh, 150);
 };
-window.onhashchange = async () => {
-  chosen = assetInAddress();
-  await refresh();
-  byId("detail").querySelector("h2")?.scrollIntoView({ block: "nearest" });
-};
+window.onhashchange = followAddress;
 document.onvisibilitychange = refresh;
 refresh();

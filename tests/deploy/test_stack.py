@@ -150,7 +150,9 @@ def test_every_dashboard_query_has_data_and_failing_assets_raise_alerts(stack):
     }
     wait_until(lambda: prometheus.firing() == expected, "these alerts and no others", interval=0.2)
 
-    unanswered = list(dashboard_queries())
+    # The rules' own cases feed them made-up series, so a misspelt name would pass there.
+    in_rules = {name for rule in alert_rules() for name in re.findall(r"streamrul_\w+", rule["expr"])}
+    unanswered = [*dashboard_queries(), *in_rules]
     assert len(unanswered) > 40
 
     def all_answered():
@@ -161,7 +163,3 @@ def test_every_dashboard_query_has_data_and_failing_assets_raise_alerts(stack):
         wait_until(all_answered, interval=0.2)
     except TimeoutError:
         pytest.fail(f"no data for {unanswered}")
-
-    # The rules' own cases feed them made-up series, so a misspelt name would pass there.
-    used = {name for rule in alert_rules() for name in re.findall(r"streamrul_\w+", rule["expr"])}
-    assert [name for name in used if not prometheus.labels(name)] == []

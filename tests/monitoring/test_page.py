@@ -48,6 +48,8 @@ async def test_the_most_urgent_asset_is_charted_with_no_outside_request(watched,
     median = (await watched.json("api/asset", fleet="pumps", asset="fast"))["rul"]["p50"]
     assert (await page.texts("dd"))[0] == f"{median:.3g} h"
     assert await page.evaluate("[...document.querySelectorAll('path')].every(p => p.getBBox().width > 200)")
+    await page.click("#detail svg")
+    await page.wait_for("/^age [23]\\d: /.test(document.querySelector('.readout').textContent)")
     loaded = await page.evaluate("performance.getEntriesByType('resource').map(entry => entry.name)")
     assert loaded and all(address.startswith(watched.monitor.url) for address in loaded)
     assert await page.errors() == []

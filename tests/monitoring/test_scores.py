@@ -24,7 +24,7 @@ def finish(watched, lives):
 
 
 async def score_of(watched, error):
-    """The fleet's entry, once its rolling error has come to this."""
+    """The fleet's entry, once its rolling error has come to this, which only the last life may bring."""
     async with asyncio.timeout(120):
         while (entry := (await watched.json("api/fleets"))["fleets"][0])["error"] != pytest.approx(error):
             await asyncio.sleep(0.02)
@@ -50,8 +50,8 @@ async def test_failures_are_scored_and_censored_lives_are_not(watched):
 async def test_new_models_clear_the_drift_and_are_not_blamed_for_old_predictions(watched):
     use_model(watched, 1e3)
     assert await watched.series("model_expected_error_ratio", "fleet") == {"pumps": 0.1}
-    finish(watched, [life(f"a{number}", 1.6) for number in range(50)])
-    assert (await score_of(watched, 0.6))["drift"]
+    finish(watched, [*(life(f"a{number}", 1.6) for number in range(49)), life("last", 2.1)])
+    assert (await score_of(watched, 0.61))["drift"]
     assert await watched.series("model_drift", "fleet") == {"pumps": 1, "wings": 0}
     old = [f"b{number}" for number in range(50)]
     watched.show("pumps", dict.fromkeys(old, 20), age=80)
