@@ -1,6 +1,7 @@
 import subprocess
 import sys
 from datetime import UTC, datetime
+from pathlib import Path
 
 import orjson
 import pandas as pd
@@ -86,3 +87,13 @@ def test_bad_rows_are_named_and_late_ones_logged(caplog):
         1,
     ]
     assert "rejected 1 of the readings" in caplog.text
+
+
+def test_the_manuals_example_runs(tmp_path, monkeypatch, capsys):
+    page = (Path(__file__).parents[1] / "docs" / "python.md").read_text(encoding="utf-8")
+    monkeypatch.chdir(tmp_path)
+    HISTORY.write_csv("history.csv")
+    HISTORY.filter(pl.col("time") < 20).write_csv("live.csv")
+    exec(page.split("```python")[1].split("```")[0], names := {})
+    assert "P5" in capsys.readouterr().out
+    assert 25 < names["update"]["rul_p50"].item() < 70

@@ -34,6 +34,7 @@ REASONS = (
     "not_a_number",
     "bad_event",
 )
+MAX_READINGS = 20_000
 _RUN = 32
 _NUMBERS = {float, int, type(None)}
 _USUAL_TIME_NAMES = ("timestamp", "Timestamp", "ts", "Time", "datetime", "date", "@timestamp")
@@ -135,7 +136,11 @@ class MessageDecoder:
         if len(value) > fleet.max_message_bytes:
             limit = fleet.max_message_bytes
             raise BadValue("too_large", f"the message has {len(value)} bytes; max_message_bytes is {limit}")
-        for record in records_of(parse_payload(value), fleet.readings_path, fleet.time_format):
+        for count, record in enumerate(
+            records_of(parse_payload(value), fleet.readings_path, fleet.time_format)
+        ):
+            if count == MAX_READINGS:
+                raise BadValue("too_large", f"the message holds more than {MAX_READINGS} readings")
             if fleet.long_form and type(tag := look_up(record, fleet.long_form.tag)) in (str, int):
                 if meaning := self._words.tag(str(tag)):
                     opened.append(self._widen(record, fleet.long_form.value, *meaning))

@@ -65,6 +65,7 @@ def test_spellings_of_a_value(value, dp):
         (b"[" * 65 + b"]" * 65, "too_deep", "64"),
         (b"[" * 100_000, "too_deep", "64"),
         (b" " * 1_048_577, "too_large", "max_message_bytes"),
+        ([{}] * 20_001, "too_large", "20000 readings"),
         ({"time": 1}, "no_asset", "'asset'"),
         ({"asset": " ", "time": 1}, "no_asset", "empty"),
         ({"asset": True, "time": 1}, "no_asset", "True"),
