@@ -126,8 +126,8 @@ def run(seeds: Sequence[int]) -> str:
         [
             f"The measurement model: mean ± deviation over {len(seeds) * PAIR_SETS} sets of {PAIRS:,} pairs.",
             table(["", "Ours", "Paper"], measurement),
-            f"The depth at step {LATER} and the RUL, both predicted at step {NOW}: {len(seeds)} seeds of {RUNS} "
-            "cracks, the paper's figure in brackets.",
+            f"The depth at step {LATER} and the RUL, both predicted at step {NOW}: "
+            f"{len(seeds)} seeds of {RUNS} cracks, the paper's figure in brackets.",
             table(["", "Analytic", "Learned"], filters),
             "\n".join(verdicts),
         ]

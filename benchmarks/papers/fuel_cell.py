@@ -161,7 +161,7 @@ def run(seeds: Sequence[int]) -> str:
     verdicts.append(f"- The gain on Acc grows with the variance (approach 2): **{outcome}** ({figures}).")
     return "\n\n".join(
         [
-            f"Approach 1, medium variance: mean ± deviation over {len(seeds)} seeds, the paper's in brackets.",
+            f"Approach 1, medium variance: {len(seeds)} seeds, the paper's figure in brackets.",
             table(["Metric", *PREDICTORS], rows),
             "Approach 1. A gain is the fused distribution's over the better member.",
             comparison("Variance", first),

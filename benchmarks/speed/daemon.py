@@ -17,6 +17,7 @@ _QUIX_MESSAGES = 300_000
 class Run(NamedTuple):
     throughput: Throughput
     state_bytes: float  # written for each message
+    loop_seconds: float  # of the CPU time, what the event loop's thread took
 
 
 @cache
@@ -25,11 +26,11 @@ def ours(workload: Workload) -> Run:
     warm_up = min(WARM_UP, len(messages) // 10)
     with our_daemon(workload) as rig:
         rig.feed(messages[:warm_up])
-        before = rig.metric("streamrul_state_written_bytes_total")
+        before, loop_before = rig.state_bytes(), rig.main_thread_seconds()
         throughput = rig.time_backlog(messages[warm_up:])
-        written = rig.metric("streamrul_state_written_bytes_total") - before
+        loop_seconds, written = rig.main_thread_seconds() - loop_before, rig.state_bytes() - before
     print(f"{workload.name}: {throughput.rate:,.0f} messages per CPU-second", file=sys.stderr)
-    return Run(throughput, written / throughput.messages)
+    return Run(throughput, written / throughput.messages, loop_seconds)
 
 
 @cache

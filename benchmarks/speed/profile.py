@@ -38,11 +38,15 @@ def run() -> str:
             profiler.enable()
         encode_updates(engine.step(decoder.decode(values[start : start + STEP]).readings))
     profiler.disable()
-    whole = 1 / ours(FUEL_CELL).throughput.rate
+    daemon = ours(FUEL_CELL)
+    whole, loop = 1 / daemon.throughput.rate, daemon.loop_seconds / daemon.throughput.messages
     costs = {name: seconds / (len(values) - STEP) for name, seconds in _by_file(profiler).most_common()}
     shown = {name: cost for name, cost in costs.items() if cost >= _SMALL * whole}
     shown["Other files"] = sum(costs.values()) - sum(shown.values())
-    shown["Kafka, checkpoints and monitoring (the remainder)"] = whole - sum(costs.values())
+    shown["The event loop: sockets, transactions, monitoring"] = loop
+    shown["The remainder: Kafka's record batches, the journal, snapshots"] = (
+        whole - loop - sum(costs.values())
+    )
     shown["The whole daemon"] = whole
     rows = [[name, f"{1e6 * cost:.2f}", f"{cost / whole:.0%}"] for name, cost in shown.items()]
     return section("Where the time goes", table(["Fuel-cell update", "µs", "Share"], rows))

@@ -1,5 +1,6 @@
 """A broker of its own and one consumer process, ours or a peer's, fed and timed from outside."""
 
+import os
 import signal
 import subprocess
 import tempfile
@@ -81,6 +82,14 @@ class Rig:
     def resident_bytes(self) -> int:
         status = Path(f"/proc/{self.consumer.process.pid}/status").read_text()
         return 1024 * int(status.split("VmRSS:")[1].split()[0])
+
+    def main_thread_seconds(self) -> float:
+        pid = self.consumer.process.pid
+        times = Path(f"/proc/{pid}/task/{pid}/stat").read_text().rpartition(")")[2].split()[11:13]
+        return sum(map(int, times)) / os.sysconf("SC_CLK_TCK")
+
+    def state_bytes(self) -> float:
+        return self.metric("streamrul_state_written_bytes_total")
 
     def metric(self, name: str) -> float:
         """The sum of one of the daemon's metrics over its labels."""

@@ -37,9 +37,9 @@ def large_fleet() -> LargeFleet:
             rig.feed(keyed(frame.filter(~pl.col("asset").is_in(known.implode()))))
             resident.append(rig.resident_bytes())
             known = frame["asset"].unique()
-        before = rig.metric("streamrul_state_written_bytes_total")
+        before = rig.state_bytes()
         throughput = rig.time_backlog(keyed(stacks(FLEETS[-1], _ENROLLING, _ENROLLING + _TIMED)))
-        written = rig.metric("streamrul_state_written_bytes_total") - before
+        written = rig.state_bytes() - before
         return LargeFleet(
             resident, rig.consumer.peak_megabytes() * 2**20, throughput, written / throughput.messages
         )

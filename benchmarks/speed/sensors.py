@@ -4,7 +4,7 @@ import polars as pl
 
 from benchmarks.papers.tables import table
 from benchmarks.speed.report import at_least, section
-from benchmarks.speed.rig import our_daemon, peer
+from benchmarks.speed.rig import Rig, Throughput, our_daemon, peer
 from benchmarks.speed.workloads import FILTER, keyed
 from streamrul_simulators import simulate
 
@@ -13,22 +13,22 @@ _FIRST_HOUR, _WARM_UP_MINUTES, _MINUTES = 45, 5, 80  # by that hour every filter
 
 
 def run() -> str:
-    minute = (pl.col("time") - _FIRST_HOUR) * 60
+    minute = (pl.col("time") * 60 + 0.01).floor() - 60 * _FIRST_HOUR
     frame = simulate("filter", _SIMULATED, 2, interval=1 / 3600).frame
     frame = frame.filter(minute.is_between(0, _WARM_UP_MINUTES + _MINUTES))
     frame = pl.concat(frame.with_columns(pl.col("asset") + f"-{copy}") for copy in range(_COPIES))
-    frame = frame.sort("time", maintain_order=True)
-    warm_up, timed = (
-        keyed(frame.filter(minute <= _WARM_UP_MINUTES)),
-        keyed(frame.filter(minute > _WARM_UP_MINUTES)),
-    )
-    assets = _SIMULATED * _COPIES
+    frame, assets = frame.sort("time", maintain_order=True), frame["asset"].n_unique()
+    first, rest = frame.filter(minute < _WARM_UP_MINUTES), frame.filter(minute >= _WARM_UP_MINUTES)
+    warm_up, timed, outputs = keyed(first), keyed(rest), rest.n_unique(["asset", minute.alias("minute")])
+
+    def measure(rig: Rig) -> Throughput:
+        rig.feed(warm_up, assets * (_WARM_UP_MINUTES - 1))
+        return rig.time_backlog(timed, outputs)
+
     with our_daemon(FILTER) as rig:
-        rig.feed(warm_up, assets * _WARM_UP_MINUTES)
-        ours = rig.time_backlog(timed, assets * _MINUTES)
+        ours = measure(rig)
     with peer("plain", "aiokafka_average.py") as rig:
-        rig.feed(warm_up, assets * _WARM_UP_MINUTES)
-        bare = rig.time_backlog(timed, assets * _MINUTES)
+        bare = measure(rig)
     rows = [
         ["Bare aiokafka with orjson: each minute's mean, no stored state", f"{round(bare.rate, -3):,.0f}"],
         ["streamrul, filter preset", f"{round(ours.rate, -3):,.0f}"],
