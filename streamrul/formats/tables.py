@@ -14,11 +14,12 @@ from streamrul.formats.cells import JOINERS, BadValue, asset_id, fold, shown
 from streamrul.formats.columns import BadCell, ColumnParser, as_text, map_distinct
 from streamrul.formats.delimited import Chunk, Grid
 from streamrul.formats.rows import Catalogue
-from streamrul.formats.source import Source, file_stem
+from streamrul.formats.source import Source, file_stem, notes
 from streamrul.formats.times import looks_like_spreadsheet_dates, unit_in_name
 
 _TAG, _VALUE, _QUALITY = " tag", " value", " quality"  # apart from any signal's name
-_SUMMARIES = ("total", "totals", "grand total", "sum", "average", "mean", "min", "max", "summe")
+_TOTALS = ("total", "totals", "grand total", "sum", "summe", "average")
+_SUMMARIES = (*_TOTALS, "mean", "min", "max")
 _USUAL_NAMES = {
     "time": ("timestamp", "datetime", "date", "ts", "cycle", "hours", "zeit"),
     "asset": ("unit", "id", "machine", "equipment", "device", "name"),
@@ -86,6 +87,8 @@ class TableReader:
             try:
                 columns = self._select(chunk)
                 kept = ~self._is_decoration(columns)
+                if kept.any() and "asset" in columns:
+                    self._drop_total(columns["asset"], kept, lines)
                 if _TAG in columns:
                     kept &= map_distinct(columns[_TAG], lambda tag, _: self._slot(tag)) > 0
                 if not kept.all():
@@ -170,6 +173,15 @@ class TableReader:
                 if holds:
                     blank[row] = False
         return blank.to_numpy()
+
+    def _drop_total(self, assets: pl.Series, kept: Array, lines: Array) -> None:
+        """Where times are numbers, a spreadsheet sums them too, and its last row looks like a new asset."""
+        last = int(kept.nonzero()[0][-1])
+        label = assets[last]
+        is_total = isinstance(label, str) and fold(label).rstrip(":") in _TOTALS
+        if is_total and (assets == label).sum() == 1 and label not in self._catalogue.assets:
+            kept[last] = False
+            notes.warning("%r: %s %d is left out as a total", self._name, self._grid.place, lines[last])
 
     def _slot(self, tag: str | None) -> int:
         meaning = None if tag is None else self._parser.words.tag(tag)

@@ -192,6 +192,12 @@ def test_settings(tmp_path, content, keys, expected):
     assert [row[:3] for row in read(tmp_path, content, **keys)] == [expected]
 
 
+def test_a_total_with_a_summed_time_is_no_asset(tmp_path, caplog):
+    assert [row[0] for row in read(tmp_path, "asset,time,dp\na,1,2\na,2,2\nTotal,3,4\n")] == ["a", "a"]
+    assert "line 4 is left out" in caplog.text
+    assert len(read(tmp_path, "asset,time,dp\nTotal,1,2\nTotal,2,2\n")) == 2
+
+
 def test_a_time_column_in_another_unit_is_refused(tmp_path):
     with pytest.raises(InputError, match='set time_unit = "min"'):
         read(tmp_path, "asset,Time (min),dp\na,1,2\n", fields={"time": "Time (min)"})
