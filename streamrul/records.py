@@ -113,6 +113,7 @@ class Trace:
     rul: Array  # [prediction, (p10, p50, p90)]; NaN where none was given
     indicator: Array  # [prediction]: the conditioned signal that the threshold applies to
     weights: Array  # [prediction, member]
+    ended: bool = True
 
 
 @dataclass(frozen=True)

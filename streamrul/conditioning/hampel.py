@@ -31,7 +31,7 @@ def hampel(state: Record, window: Array, scratch: Array, value: float, deviation
     seen, size = state["seen"], len(window)
     count = min(seen, size)
     result = value
-    if count >= min(_SETTLED, size) > 0 and state["run"] < _LONGEST_SPIKE:
+    if count >= min(_SETTLED, size) > 0:
         # A few readings' MAD is often far too small, so the long-run noise sets a floor under it.
         limit = deviations * state["noise"]
         low = high = window[0]
@@ -46,16 +46,11 @@ def hampel(state: Record, window: Array, scratch: Array, value: float, deviation
                     scratch[index] = abs(window[index] - median)
                 if abs(value - median) > deviations * _MAD_TO_SIGMA * _median(scratch, count):
                     result = median
-    if result != value:
-        state["run"] += 1
-    elif state["run"] < _LONGEST_SPIKE or state["run"] >= size:
-        state["run"] = 0
-    else:
-        state["run"] += 1  # let the window fill with the new level
+    state["run"] = state["run"] + 1 if result != value else 0
     if size > 0:
         window[seen % size] = value
     _track_noise(state, value)
-    return result
+    return result if state["run"] <= _LONGEST_SPIKE else value
 
 
 @kernel

@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from streamrul.arrays import Array
+from streamrul.arrays import Record
 from streamrul.compiled import kernel
 
 BLOCKS = np.dtype(
@@ -15,7 +15,7 @@ _WORN_SHARE = 0.1
 
 
 @kernel
-def window_rose(blocks: Array, margin: float, noise: float, age: float, window: float) -> bool:
+def window_rose(blocks: Record, margin: float, noise: float, age: float, window: float) -> bool:
     """At the end of each window: whether its mean lies significantly above that of the window before."""
     index = np.floor(age / window)
     rose = False
@@ -33,7 +33,7 @@ def window_rose(blocks: Array, margin: float, noise: float, age: float, window: 
 
 
 @kernel
-def level_left_normal(wear: Array, noise: float, normal_margin: float) -> bool:
+def level_left_normal(wear: Record, noise: float, normal_margin: float) -> bool:
     """Past the configured normal level or, without one, a tenth of the way to the threshold."""
     if math.isnan(normal_margin):
         worn = wear["level"] - wear["best"]

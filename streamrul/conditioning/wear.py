@@ -17,12 +17,14 @@ WEAR = np.dtype(
         ("climb", "f8"),  # the usual rise from one reading to the next
         ("evidence", "f8"),
         ("crossed_at", "f8"),
+        ("worn_run", "i8"),
         ("low_run", "i8"),
         ("low_since", "f8"),
     ]
 )
 _MOST_PER_READING, _PROOF = 2.5, 6.0  # in noise deviations: a crossing takes three readings or more
-_LOW_READINGS = 3
+_WORN_READINGS, _LOW_READINGS = 3, 3
+_WELL_WORN = 0.3  # of the way to the threshold
 
 
 @kernel
@@ -36,6 +38,8 @@ def follow(wear: Record, margin: float, noise: float) -> None:
         wear["level"] += gain * (margin - wear["level"])
         wear["best"] = min(wear["best"], wear["level"])
         wear["climb"] += (margin - wear["previous"] - wear["climb"]) * max(1.0 / seen, 0.25)
+    well_worn = wear["level"] - wear["best"] >= -_WELL_WORN * wear["best"]
+    wear["worn_run"] = wear["worn_run"] + 1 if well_worn else 0
     wear["previous"], wear["seen"] = margin, seen + 1
 
 
@@ -59,8 +63,7 @@ def looks_renewed(wear: Record, margin: float, noise: float, time: float) -> boo
     """True while a well-worn signal reads as new. Counts the run for `is_replaced`."""
     worn = wear["level"] - wear["best"]
     renewed = (
-        wear["seen"] >= 3
-        and worn >= -0.3 * wear["best"]
+        wear["worn_run"] >= _WORN_READINGS
         and margin < min(wear["best"] + 0.35 * worn, 0.0)
         and wear["level"] - margin > max(5.0 * noise, 0.2 * abs(margin))
     )
@@ -78,5 +81,5 @@ def is_replaced(wear: Record, time: float, tick: float) -> bool:
 @kernel
 def is_worn_out(wear: Record, noise: float) -> bool:
     """Whether the signal stands at its threshold, as far as its noise and its last step let one tell."""
-    slack = min(2.0 * noise + max(wear["climb"], 0.0), 0.1 * abs(wear["best"]))
+    slack = min(3.0 * noise + max(wear["climb"], 0.0), 0.1 * abs(wear["best"]))
     return bool(wear["seen"] >= 3 and wear["level"] + slack >= 0.0)

@@ -86,6 +86,7 @@ def _expand(name: str, table: Any) -> Any:
             )
         expanded = _overlay(expanded, _read_preset(preset))
         if table.get("recipe") == "paper":
+            expanded |= {"members": {}, "select": False}
             expanded = _overlay(expanded, _read_preset(f"{preset}.paper"))
     elif table.get("recipe") == "paper":
         raise InputError(f"fleets.{name}.recipe: a paper's recipe needs a preset")

@@ -125,7 +125,10 @@ class Engine:
 
     def trace(self, asset: str) -> Trace:
         """The asset's current life, or its last where no new one has begun."""
-        return trace.read_trace(self._table.state("trace"), self._table.rows[asset])
+        row = self._table.rows[asset]
+        return trace.read_trace(
+            self._table.state("trace"), row, not self._table.arrays["lives/life"]["open"][row]
+        )
 
     def forget(self, assets: Iterable[str]) -> None:
         assets = list(assets)
@@ -254,7 +257,7 @@ class Engine:
                 int(marks["life"][tick] - (marks["ending"][tick] == ENDED_BEFORE)),
                 bool(marks["ended_in_failure"][tick]),
                 float(marks["duration"][tick]),
-                trace.read_trace(ended, at),
+                trace.read_trace(ended, at, ended=True),
             )
             for at, tick in enumerate(np.flatnonzero(marks["ending"]))
         ]

@@ -220,7 +220,7 @@ def _condition(
                         blocks[row], margin, noise, age, rules.onset_window
                     ):
                         life["onset"] = max(age - rules.onset_window, 0.0)
-                    elif level_left_normal(wear, noise, rules.normal_margin):
+                    elif level_left_normal(wear, hampel_state["noise"], rules.normal_margin):
                         life["onset"] = age
             spike = clean != value and direction[at] != 0.0
             if spike:
@@ -269,7 +269,7 @@ def _begin(state: _State, row: int, time: float, start: float) -> None:
         channel["held"] = np.nan
         channel["sum"] = channel["count"] = channel["raw_sum"] = channel["raw_count"] = 0.0
         channel["baseline_sum"] = channel["baseline_count"] = 0.0
-        hampel_state["seen"] = hampel_state["run"] = wear["seen"] = wear["low_run"] = 0
+        hampel_state["seen"] = hampel_state["run"] = wear["seen"] = wear["worn_run"] = wear["low_run"] = 0
         hampel_state["noise"] = wear["climb"] = wear["evidence"] = 0.0
 
 

@@ -62,7 +62,7 @@ def record(state: Arrays, conditioned: Conditioned, predictions: Array, average:
     return ended
 
 
-def read_trace(state: Arrays, row: int) -> Trace:
+def read_trace(state: Arrays, row: int, ended: bool) -> Trace:
     head = state["head"][row]
     predicted = state["predicted"][row, : head["predictions"]].astype(np.float64)
     return Trace(
@@ -74,6 +74,7 @@ def read_trace(state: Arrays, row: int) -> Trace:
         rul=predicted[:, RUL:INDICATOR],
         indicator=predicted[:, INDICATOR],
         weights=predicted[:, WEIGHTS:],
+        ended=ended,
     )
 
 

@@ -84,6 +84,7 @@ class Board:
         weights = np.array([trace.weights[-1] for trace in traces.values()])
         fresh["weights"] = weights if weights.shape[1] == len(self._members) else np.nan
         fresh["status"] = np.where(fresh["rul"][:, 2] == 0, Status.FAILED, RESTORED)
+        fresh["ended"] = [trace.ended for trace in traces.values()]
         fresh["p_fail"], fresh["seen"] = np.nan, time.monotonic()
         rows = self._rows_of(list(traces))
         self._table[rows] = fresh

@@ -45,8 +45,8 @@ _DEFAULTS: Tables = _GUESSERS | {
     "trend": {},
 }
 _ENOUGH_TO_COMPARE = 3  # lives with an end
-# What serves where the history cannot tell members apart: the first list of which any member could learn.
-_UNTESTED = (("kalman_drift",), ("trend", "lifetime"))
+# Where the history cannot tell members apart: three unlike views, so that their pool admits the doubt.
+_UNTESTED = ("kalman_drift", "trajectory_similarity", "trend")
 _HORIZON = 3.0  # times the longest life
 
 
@@ -112,7 +112,10 @@ def _fit(
     elif comparable:
         chosen = choose_members(samples, fold, horizon)
     else:
-        lists = ([names.index(name) for name in wanted if name in names] for wanted in (*_UNTESTED, names))
+        lists = (
+            [names.index(name) for name in wanted if name in names]
+            for wanted in (fleet.members, _UNTESTED, names)
+        )
         chosen = next(found for found in lists if found)
     members = {names[at]: candidates[names[at]] for at in chosen}
 
@@ -220,7 +223,7 @@ def _cross_fuse_lives(
         weights, bias = np.ones(quantiles.shape[:2]), np.zeros(quantiles.shape[:2])
         weigher.step(allocate(weigher.layout(), len(lives)), stack(lives), quantiles, weights, bias)
         pooled = pool(POOLS.index(fusion.pool), quantiles, weights, bias, np.full(len(weights), horizon))
-        fused |= zip(held_out.tolist(), split(lives, pooled), strict=True)
+        fused.update(zip(held_out.tolist(), split(lives, pooled), strict=True))
     return sample(history.lives, [fused[at] for at in range(len(fold))]).quantiles
 
 

@@ -16,6 +16,7 @@ from streamrul.members.base import Context, Life, Ticks
 from streamrul.records import Readings, Rejection, Status
 
 _MOST_REJECTED = 0.2
+_CLOSE_SHARE = 0.015  # of the way from new to the threshold
 
 
 @dataclass(frozen=True)
@@ -71,16 +72,32 @@ def segment(fleet: Fleet, batches: Sequence[Readings], scaling: Scaling | None =
 
 
 def _open_ending(context: Context, signals: int, ticks: Ticks, status: Array) -> tuple[float, bool]:
-    """With no event, a life failed if a crossing was confirmed or its last clean reading is past the limit."""
+    """With no event, a life failed if a crossing was confirmed, or if its readings stop at the threshold."""
     confirmed = np.flatnonzero(status == Status.FAILED)
     last = confirmed[0] if len(confirmed) else len(status) - 1
     for at, channel in enumerate(context.channels[:signals]):
-        past = channel.direction * (ticks.held[: last + 1, at] - channel.threshold) >= 0
-        # The Hampel filter needs a few readings before it can tell a spike.
-        if channel.direction and past[-1] and (len(confirmed) or last >= 4):
-            healthy = np.flatnonzero(~past)
-            return float(ticks.age[healthy[-1] + 1 if len(healthy) else 0]), True
+        seen = np.isfinite(ticks.values[: last + 1, at])
+        if not channel.direction or not seen.any():
+            continue
+        ages = ticks.age[: last + 1][seen]
+        margins = channel.direction * (ticks.values[: last + 1, at][seen] - channel.threshold)
+        if margins[-1] >= 0 if len(confirmed) else _stops_worn_out(ages, margins):
+            healthy = np.flatnonzero(margins < 0)
+            return float(ages[min(healthy[-1] + 1, len(ages) - 1) if len(healthy) else 0]), True
     return float(ticks.age[last]), bool(len(confirmed))
+
+
+def _stops_worn_out(ages: Array, margins: Array) -> bool:
+    """By a line through as many of the last readings as their noise asks for."""
+    if len(ages) < 5:  # the Hampel filter needs a few readings before it can tell a spike
+        return False
+    close = _CLOSE_SHARE * abs(np.median(margins[: len(margins) // 10 + 1]))
+    noise = np.abs(np.diff(margins[-40:], 2)).mean() / np.sqrt(12 / np.pi)
+    count = int(np.clip((2 * noise / max(close, 1e-300)) ** 2, 1, min(len(ages) // 4, 30)))
+    if count < 4 or ages[-count] == ages[-1]:
+        return bool(margins[-1] + min(3 * noise, close) >= 0)
+    level = np.polyfit(ages[-count:] - ages[-1], margins[-count:], 1)[1]
+    return bool(level + min(6 * noise / np.sqrt(count), 2 * close) >= 0)
 
 
 def _refuse_disorder(rejections: Sequence[Rejection], readings: int) -> None:

@@ -21,7 +21,7 @@ _ENOUGH_TO_TUNE = 10  # lives
 
 def cross_fuse(samples: Samples, fold: Array, fusion: Fusion, horizon: float) -> Array:
     """The fused quantiles of each sample, with weights learned on the other folds."""
-    fused = np.empty((len(samples.age), len(LEVELS)))
+    fused: Array = np.empty((len(samples.age), len(LEVELS)))
     for number in np.unique(fold[samples.life]):
         held_out = fold[samples.life] == number
         part = samples.take(held_out)
