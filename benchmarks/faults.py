@@ -1,4 +1,4 @@
-"""Streams two fleets through real daemons while faults strike, and compares the output with an undisturbed run.
+"""Streams two fleets through daemons while faults strike, and compares the output with an undisturbed run.
 
 python -m benchmarks.faults --faults 100 --seed 1 [--guarantee at_least_once]
 """
@@ -25,7 +25,7 @@ from streamrul.daemon.local_broker import LocalBroker
 from streamrul.training.fit import fit_fleet
 from streamrul.training.store import save_model
 from streamrul_simulators import simulate
-from tests.brokers import consume, create_topics, produce, read_topic, wait_until
+from tests.brokers import create_topics, produce, read_topic, wait_until
 from tests.daemon.harness import Process, by_asset, get, produce_by_asset, split_rows, undisturbed
 from tests.daemon.proxy import END_TXN, PRODUCE, Proxy
 
@@ -48,7 +48,7 @@ lateness = 2
 
 
 class Feeder:
-    """Produces the input a slice at a time. SOH results go a slice early, so some always wait to be merged."""
+    """Produces the input a slice at a time. SOH results go a slice early, so some always wait their turn."""
 
     def __init__(self, bootstrap: str, seed: int, faults: int, assets: int) -> None:
         self._bootstrap, self._slices = bootstrap, faults * SLICES_PER_FAULT
@@ -129,9 +129,9 @@ class Trial:
                 struck.set()
 
         self._proxy.hook = hook
-        while not struck.wait(0.3):
-            if not self._feeder.feed():
-                raise RuntimeError("the input ran out before the fault could strike")
+        self._feed(4)
+        while not struck.wait(0.3):  # any message causes a commit
+            produce(self._broker.bootstrap, "cracks", [b"nudge"], 0)
         self._proxy.hook = None
 
     def kill(self) -> None:
@@ -246,11 +246,16 @@ def run(
 
         with contextlib.suppress(TimeoutError):  # the comparison says what is missing
             wait_until(is_complete, interval=0.5)
-            consume(broker.bootstrap, "rul-dead-letters", feeder.sent)
+            wait_until(lambda: len(set(_bad_messages(broker.bootstrap))) >= feeder.sent, interval=0.5)
         trial.first.stop()
         return _compare(
             broker.bootstrap, guarantee, expected, len(stack_lives + crack_lives), feeder.sent, faults
         )
+
+
+def _bad_messages(bootstrap: str) -> list[bytes]:
+    values = (letter.value() for letter in read_topic(bootstrap, "rul-dead-letters"))
+    return [value for value in values if value.startswith(b"not JSON")]
 
 
 def _compare(
@@ -269,7 +274,7 @@ def _compare(
     ]
     if len(finished := published("rul-lives")[0]) != lives:
         differences.append(f"{len(finished)} finished lives, not {lives}")
-    letters = [value for value in published("rul-dead-letters")[0] if value.startswith(b"not JSON")]
+    letters = _bad_messages(bootstrap) if guarantee == "exactly_once" else set(_bad_messages(bootstrap))
     if sorted(letters) != sorted(b"not JSON %d" % at for at in range(bad)):
         differences.append(f"{len(letters)} dead letters are not the {bad} expected")
     return Result(Counter(faults), len(expected), written - len(updates), differences)
@@ -279,7 +284,7 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--faults", type=int, default=100)
     parser.add_argument("--seed", type=int, default=1)
-    parser.add_argument("--assets", type=int, default=100, help="in each fleet")
+    parser.add_argument("--assets", type=int, default=30, help="in each fleet")
     parser.add_argument("--guarantee", choices=("exactly_once", "at_least_once"), default="exactly_once")
     parser.add_argument("--keep", type=Path, help="a new folder in which to leave the logs")
     options = parser.parse_args()
@@ -288,9 +293,7 @@ def main() -> None:
     with tempfile.TemporaryDirectory() as scratch:
         result = run(options.keep or Path(scratch), faults, options.seed, options.guarantee, options.assets)
     print(", ".join(f"{fault} {count}" for fault, count in sorted(result.faults.items())))
-    print(
-        f"{result.updates} updates expected, {result.repeated} repeated, {len(result.differences)} differences"
-    )
+    print(f"{result.updates} updates expected, {result.repeated} repeated, {len(result.differences)} wrong")
     print(*result.differences, sep="\n")
     sys.exit(bool(result.differences))
 

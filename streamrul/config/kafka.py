@@ -21,7 +21,7 @@ class KafkaConfig(Table):
     dead_letter_topic: str | None = None
     lives_topic: str | None = None
     guarantee: Literal["exactly_once", "at_least_once"] = "exactly_once"
-    compression: Literal["none", "gzip", "snappy", "lz4", "zstd"] = "lz4"
+    compression: Literal["none", "gzip", "snappy", "lz4", "zstd"] = "snappy"  # aiokafka's lz4 is slow
     session_timeout: Annotated[float, Field(ge=1, le=1800)] = 10.0  # seconds, as are the next two
     merge_wait: Annotated[float, Field(ge=0)] = 1.0
     expire_after: PositiveFloat | None = None

@@ -31,7 +31,8 @@ class Stored:
     records: dict[bytes, bytes] = field(default_factory=dict)
     corrupt: dict[bytes, str] = field(default_factory=dict)
     stale: bool = False  # the last owner's turn has records from an earlier one
-    _owner: int | None = None
+    _writers: set[int] = field(default_factory=set)
+    _superseded: set[int] = field(default_factory=set)
 
     def add(self, messages: Messages, end: int) -> None:
         for offset, key, record in zip(messages.offsets, messages.keys, messages.values, strict=True):
@@ -43,19 +44,18 @@ class Stored:
                 self.corrupt.pop(key, None)
             except state_format.CorruptRecord as error:
                 self.corrupt[key], record = str(error), None
-                self._owner = None if key == OWNER else self._owner
             if record is None:
                 self.records.pop(key, None)
             else:
                 self.records[key] = record
 
     def _is_current(self, key: bytes, token: int) -> bool:
+        """An unknown token passes: compaction may have removed the record that opened its turn."""
         if key == OWNER:
-            self._owner, self.stale = token, False
-        elif self._owner not in (None, token):
-            self.stale = True
-            return False
-        return True
+            self._superseded, self.stale = self._writers - {token}, False
+        self._writers.add(token)
+        self.stale |= token in self._superseded
+        return token not in self._superseded
 
     def journal(self) -> list[Entry]:
         """From the oldest step that a snapshot may lack to the last."""

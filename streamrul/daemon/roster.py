@@ -14,7 +14,8 @@ from streamrul.daemon.state_format import RING, SavedAsset
 
 MOST_AT_ONCE = 1000  # snapshots in one commit
 _FLEET_WINDOW = 200_000  # updates to recompute, shared among a fleet's partitions
-_WINDOW_PER_ASSET = 16  # in a large fleet: updates for each snapshot
+_WINDOW_PER_ASSET = 16  # in a large fleet: the fewest updates for each snapshot
+_BYTES_PER_UPDATE = 500  # about an update's size: larger snapshots are rarer, so state stays near the output
 _READING_WORK = 1 / 12  # as a share of an update's
 _LONGEST_SECONDS = 300.0  # how far back a restart needs the input topics
 _CLEAN = np.iinfo(np.int64).max
@@ -37,7 +38,7 @@ class Roster:
         self._names: dict[int, str] = {}
         self._rows = np.full(1, _UNUSED)  # the last row stays unused: it answers for number -1
         self._least_window = _FLEET_WINDOW / partitions
-        self._work = self._owed = 0.0
+        self._work = self._owed = self._snapshot_bytes = 0.0
 
     def __len__(self) -> int:
         return len(self.numbers)
@@ -128,6 +129,7 @@ class Roster:
 
     def save(self, numbers: Array, step: int, snapshots: Sequence[bytes]) -> list[SavedAsset]:
         rows = self._rows
+        self._snapshot_bytes = sum(map(len, snapshots)) / len(snapshots)
         rows["saved_step"][numbers], rows["unsaved_step"][numbers] = step, _CLEAN
         rows["unsaved_work"][numbers] = rows["unsaved_time"][numbers] = np.inf
         columns = numbers.tolist(), rows["next_seq"][numbers].tolist(), rows["heard_at"][numbers].tolist()
@@ -141,7 +143,8 @@ class Roster:
 
     @property
     def _window(self) -> float:
-        return max(self._least_window, _WINDOW_PER_ASSET * len(self))
+        per_asset = max(_WINDOW_PER_ASSET, self._snapshot_bytes / _BYTES_PER_UPDATE)
+        return max(self._least_window, per_asset * len(self))
 
     def _make_room(self, count: int) -> None:
         if count >= len(self._rows):

@@ -24,7 +24,8 @@ from streamrul.daemon.fetching import Fetcher
 from streamrul.daemon.group import Membership
 from streamrul.daemon.logs import Throttle, log
 from streamrul.daemon.owners import Owners
-from streamrul.daemon.shard import Shard, Shared
+from streamrul.daemon.shard import Shard
+from streamrul.daemon.tenure import Shared
 from streamrul.daemon.topics import Topics, check_compacted, ensure_topics
 from streamrul.daemon.warm_up import warm_up
 from streamrul.daemon.worker import Worker
@@ -229,8 +230,9 @@ class Daemon:
         deadline = time.monotonic() + _STOP_SECONDS
         for shard, _ in self._shards.values():
             shard.stopping = True
+        saving = [(shard, task) for shard, task in self._shards.values() if shard.is_serving]
         while time.monotonic() < deadline and not shared.fetcher.troubles:
-            if not any(shard.is_serving and not shard.is_stuck for shard, _ in self._shards.values()):
+            if all(task.done() or shard.is_stuck for shard, task in saving):
                 break
             await asyncio.sleep(0.02)
         await asyncio.gather(*(_cancel(task) for _, task in self._shards.values()))

@@ -3,7 +3,7 @@
 Format 1: b"SRUS", version (u16), CRC-32 (u32) of the next two parts, the writer's token (u64), a body.
 All little-endian. By key, the body is:
 
-- `owner`: empty. It opens a writer's turn; later records with another token are a stale owner's.
+- `owner`: empty. It opens a writer's turn; later records from earlier writers are stale.
 - `asset/ID`: number, step, next seq (i64 each) and when last heard from (f64, Unix time). The engine's
   snapshot follows, outside this checksum since it has its own. A new asset has none yet.
 - `step/N`: the step (i64), then a zstd frame: the length (u32) of a JSON header, the header, and the

@@ -1,4 +1,4 @@
-"""A loopback proxy before a test broker. It can cut connections, call a hook mid-commit, and ask for TLS or SASL."""
+"""A loopback proxy for a test broker: it cuts connections, calls a hook mid-commit, asks for TLS or SASL."""
 
 import base64
 import contextlib

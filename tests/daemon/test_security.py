@@ -19,7 +19,7 @@ PASSWORD = "correct horse"
 
 @pytest.fixture(scope="module")
 def keys(tmp_path_factory):
-    """Self-signed certificates: `server` for 127.0.0.1, `stranger` for another name, `client` with a locked key."""
+    """Self-signed: `server` for 127.0.0.1, `stranger` for another name, `client` with a locked key."""
     if not shutil.which("openssl"):
         pytest.skip("needs the openssl command")
     folder = tmp_path_factory.mktemp("keys")

@@ -77,9 +77,12 @@ def test_a_stale_owners_records_are_passed_over():
     assert [entry.step for entry in stored.journal()] == [1, 2]
     assert (state_format.decode_asset(stored.records[b"asset/a"]).step, stored.stale) == (1, True)
 
+    compacted_meanwhile = stored_of([owner, asset(2, 1), asset(3, 2)])
+    assert state_format.decode_asset(compacted_meanwhile.records[b"asset/a"]).step == 2
+
 
 def test_a_group_stored_in_format_1_carries_on(local_site):
-    """Made by a daemon without transactions that was cut off with a step unpublished and a lab result waiting."""
+    """From a daemon without transactions, cut off with a step unpublished and a lab result waiting."""
     site = local_site
     site.table["topics"] = list(FORMAT_1["inputs"])
     site.kafka["merge_wait"] = 3600
