@@ -17,6 +17,7 @@ from streamrul.members.base import LEVELS, MEDIAN, NORMAL_SCORES
 _STAGES = 8
 _NARROWEST = 0.005  # per normal score: a distribution with no width cannot be widened by a factor
 _FACTOR_RANGE = (0.3, 10.0)
+_DOUBT_WIDENING, _DOUBT_NARROWING = 1.0, 3.0  # in squared standard errors of a log spread
 _TAIL_LIVES = 3.0  # a quantile is fitted on its own once about this many lives fall beyond it
 
 
@@ -52,9 +53,13 @@ def learn_calibration(samples: Samples, fused: Array, horizon: float) -> Array:
             )
             own = observations * tail / (observations * tail + _TAIL_LIVES)
             found = np.clip(own * sides + (1.0 - own) * both, *_FACTOR_RANGE)
-            # Narrowing needs more evidence than widening; and a spread estimated from few lives is Student's.
-            found **= np.where(found < 1.0, lives / (lives + 5.0), lives / (lives + 0.5))
-            factors[row, [lower, upper]] = found * stdtrit(observations, LEVELS[upper]) / NORMAL_SCORES[upper]
+            # A change counts as far as chance does not explain it, and narrowing needs more evidence.
+            change = np.log(found)
+            chance = np.where(change < 0.0, _DOUBT_NARROWING, _DOUBT_WIDENING) / observations
+            change *= change**2 / (change**2 + chance)
+            # A spread estimated from few lives makes the errors Student's.
+            student = stdtrit(observations, LEVELS[upper]) / NORMAL_SCORES[upper]
+            factors[row, [lower, upper]] = np.exp(change) * student * math.sqrt(1.0 + 1.0 / lives)
     return factors
 
 

@@ -8,7 +8,7 @@ Wear w runs from 0 (new) to 1 (failed), with time counted in typical lives:
 An asset's curve c is the fleet's plus  offset (1 - c) + bend c ln c:  lives start at different levels and
 bend differently, yet end at the same threshold.
 
-RUL is the first passage of w to 1: an inverse Gaussian widened by the filter's doubt, given as a log-normal.
+RUL is the first passage of w to 1: an inverse Gaussian widened by the filter's doubt, matched in logs.
 """
 
 import math
@@ -18,7 +18,7 @@ import numpy as np
 
 from streamrul.arrays import Array, Arrays, Layout
 from streamrul.compiled import kernel
-from streamrul.members.base import NORMAL_SCORES, CompiledMember, Context, History, OneSignal, Ticks
+from streamrul.members.base import CompiledMember, Context, History, OneSignal, Ticks
 from streamrul.members.load_forecast import LOAD_LAYOUT, load_ahead, track_load, usual_load
 
 CURVE_CELLS = 64
@@ -28,6 +28,10 @@ FUTURE_SPREAD, END_SPREAD, OFFSET_SPREAD, BEND_SPREAD = range(5, 9)
 # Columns of `Model.sensors`.
 NEW, WORN, NOISE, NOISE_GROWTH, ERROR_SPREAD, ERROR_TIME = range(6)
 _WEAR, _RATE, _OFFSET, _BEND, _ERRORS = range(5)
+FREEDOM = 8.0  # log RUL is Student's t: the parameters are estimates too
+_SCORES = np.array(
+    [-2.896, -1.860, -1.397, -0.706, 0.0, 0.706, 1.397, 1.860, 2.896]
+)  # its quantiles at LEVELS
 _TRUSTED = 4.0  # deviations; a reading further off is weighed as if it lay here
 
 
@@ -210,5 +214,5 @@ def _look_up(table: Array, position: float) -> tuple[float, float]:
 @kernel
 def _spread_out(forecast: Array, quantiles: Array) -> None:
     for tick in range(len(forecast)):
-        for level in range(len(NORMAL_SCORES)):
-            quantiles[tick, level] = math.exp(forecast[tick, 0] + forecast[tick, 1] * NORMAL_SCORES[level])
+        for level in range(len(_SCORES)):
+            quantiles[tick, level] = math.exp(forecast[tick, 0] + forecast[tick, 1] * _SCORES[level])

@@ -7,7 +7,7 @@ import numpy as np
 
 from streamrul.arrays import Array
 from streamrul.members.base import CannotLearn, Context, Life, Ticks, allocate, stack
-from streamrul.members.kalman_drift import CURVE_CELLS, NEW, WORN, Model, run, state_layout
+from streamrul.members.kalman_drift import CURVE_CELLS, FREEDOM, NEW, WORN, Model, run, state_layout
 from streamrul.members.learned import hats
 from streamrul.members.load_forecast import learn_load
 
@@ -52,7 +52,9 @@ def learn_model(context: Context, indicator: int, lives: Sequence[Life]) -> Mode
         model = _moved(start, seen, steps, soft_end)
         forecast, likelihood = run(model, state["mean"], state["covariance"], state["load"], ticks)
         centre, spread = forecast[scored].T
-        score = weight @ (np.log(spread) + 4.5 * np.log1p(((log_rul - centre) / spread) ** 2 / 8.0))
+        score = weight @ (
+            np.log(spread) + 0.5 * (FREEDOM + 1) * np.log1p(((log_rul - centre) / spread) ** 2 / FREEDOM)
+        )
         total = score - temper * likelihood + 0.5 * steps @ steps
         return float(total) / (temper * len(rul)) if np.isfinite(total) else 1e9
 
