@@ -1,6 +1,9 @@
 """The daemon's resident memory as lives grow longer and the fleet grows larger."""
 
+import time
+
 import numpy as np
+import polars as pl
 
 from benchmarks.papers.tables import table
 from benchmarks.speed.report import at_most, section
@@ -9,11 +12,15 @@ from benchmarks.speed.scale import FLEETS, large_fleet
 from benchmarks.speed.workloads import FUEL_CELL, keyed, stacks
 
 _ASSETS, _SHORT, _LONG = 1000, 80, 800  # the last two in readings per asset
+_LOADING = 5.0  # seconds
 
 
 def run() -> str:
     by_length = []
     with our_daemon(FUEL_CELL) as rig:
+        # The first failure loads the code that keeps score, which is no growth with age.
+        rig.feed(keyed(stacks(1, 0, 10_000).with_columns(asset=pl.lit("first"))))
+        time.sleep(_LOADING)
         # In equal portions, so that no backlog is larger at the end than at the start.
         for start in range(0, _LONG, _SHORT):
             rig.feed(keyed(stacks(_ASSETS, start, start + _SHORT)))

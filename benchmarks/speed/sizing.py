@@ -13,7 +13,6 @@ from streamrul.engine.engine import Engine
 from streamrul.formats.files import read_batch
 from streamrul.formats.updates import encode_updates
 
-_SECONDS_APART = 10  # an asset's readings
 _HEADROOM = 2  # latency is measured at half of capacity
 
 
@@ -25,11 +24,13 @@ def run() -> str:
     asset_bytes = (large.peak_bytes - large.resident_bytes[0]) / (FLEETS[-1] - FLEETS[0])
     rows = []
     for assets in (*FLEETS, 1_000_000):
-        measured, rate = small if assets == FLEETS[0] else large, assets / _SECONDS_APART
-        cores = rate / measured.throughput.rate
+        measured = small if assets == FLEETS[0] else large
+        cores = assets / measured.throughput.rate
         daemons = max(math.ceil(_HEADROOM * cores), math.ceil(assets / FLEETS[-1]))
         memory = daemons * large.resident_bytes[0] + (assets - daemons * FLEETS[0]) * asset_bytes
-        traffic = (f"{rate * size / 1e6:.3g}" for size in (reading_bytes, update_bytes, measured.state_bytes))
+        traffic = (
+            f"{assets * size / 1e6:.3g}" for size in (reading_bytes, update_bytes, measured.state_bytes)
+        )
         basis = "measured" if assets in (FLEETS[0], FLEETS[-1]) else "projected"
         rows.append([f"{assets:,}", f"{cores:.2g}", f"{memory / 1e9:.1f}", daemons, *traffic, basis])
     header = [
@@ -44,7 +45,6 @@ def run() -> str:
     ]
     return section(
         "Sizing",
-        f"Fuel cells that each send a reading every {_SECONDS_APART} s. "
-        "Readings and updates are counted uncompressed.",
+        "Fuel cells that each send a reading a second. Readings and updates are counted uncompressed.",
         table(header, rows),
     )

@@ -89,12 +89,13 @@ def run() -> str:
             ),
             "`replay`, 200,000 readings": (out, *replay, long, "--out", out),
         }
-        rows, same = [], True
+        rows = []
         for title, (result, *arguments) in commands.items():
             (alone, expected), (together, written) = (
                 _with_workers(count, result, *arguments) for count in (1, 0)
             )
             rows.append([title, f"{alone:.1f}", f"{together:.1f}"])
-            same &= written == expected
-        targets.append(holds("All cores give the same bytes as one", same))
+            targets.append(
+                holds(f"{title.split(',')[0]} writes the same bytes on all cores", written == expected)
+            )
     return section("Commands", table(["Wall-clock seconds", "One core", "All cores"], rows), targets=targets)
