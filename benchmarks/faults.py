@@ -117,10 +117,13 @@ class Trial:
         self._feed(1)
         self.first = self._start(instance_id="a")
 
-    def _mid_commit(self, strike) -> None:
-        """Strike as a commit's request reaches the broker, or before the daemon hears the answer."""
+    def _moment(self) -> tuple[int, bool]:
+        """As a commit's request reaches the broker, or before the daemon hears the answer."""
         kinds = (PRODUCE, END_TXN) if self._exactly_once else (PRODUCE,)
-        moment = self._random.choice(kinds), self._random.random() < 0.5
+        return self._random.choice(kinds), self._random.random() < 0.5
+
+    def _mid_commit(self, strike) -> None:
+        moment = self._moment()
         passes, struck = iter(range(self._random.randrange(6), -1, -1)), threading.Event()
 
         def hook(*seen: object) -> None:
@@ -171,9 +174,36 @@ class Trial:
             raise RuntimeError(f"a daemon left with status {status}: {second.log_file.read_text()[-3000:]}")
 
     def restart_broker(self) -> None:
-        self._broker.stop()
+        assignments, stopped = len(self.first.events("assigned")), threading.Event()
+        moment, first_to_see = self._moment(), threading.Lock()
+
+        def hook(*seen: object) -> None:
+            if seen == moment and first_to_see.acquire(blocking=False):
+                self._broker.stop()
+                stopped.set()
+
+        # The input is written while the daemon sleeps, since nothing can be once the broker has gone.
+        self.first.process.send_signal(signal.SIGSTOP)
+        self._feeder.feed()
+        produce(self._broker.bootstrap, "cracks", [b"nudge"], 0)
+        self._proxy.hook = hook
+        self.first.process.send_signal(signal.SIGCONT)
+        self.first.wait_for(stopped.is_set, "a commit")
+        self._proxy.hook = None
         self.first.wait_for(lambda: get(f"{self.first.url}/readyz")[0] == 503, "the daemon to notice")
         self._broker.start()
+        # noida forgets transactional ids, so it could never settle a transaction of a producer from before.
+        self.first.wait_for(self._has_recovered_since_rejoining(assignments), "new producers")
+
+    def _has_recovered_since_rejoining(self, assignments: int):
+        def has_recovered() -> bool:
+            events = self.first.events()
+            rejoins = [at for at, event in enumerate(events) if event["event"] == "assigned"][assignments:]
+            since = events[rejoins[0] :] if rejoins else []
+            served = {(it["fleet"], it["partition"]) for it in since if it["event"].startswith("serving")}
+            return len(served) == 2 * PARTITIONS
+
+        return has_recovered
 
     def cut_connection(self) -> None:
         self._mid_commit(self._proxy.cut)

@@ -30,6 +30,7 @@ class Membership(ConsumerRebalanceListener):
         self.assigned: set[tuple[str, int]] = set()  # (fleet, partition); kept during a rebalance
         self.assignments = 0
         self.settled = False
+        self.member_id = ""  # changes when the group has dropped this daemon and taken it in again
         self._kafka, self._options, self._topics, self._changed = kafka, options, topics, changed
         self._consumer: AIOKafkaConsumer = None
         self._throttle = Throttle()
@@ -84,6 +85,7 @@ class Membership(ConsumerRebalanceListener):
         fleets = {names[0]: fleet for fleet, names in self._topics.inputs.items()}
         self.assigned = {(fleets[topic], partition) for topic, partition in assigned if topic in fleets}
         self.assignments += 1
+        self.member_id = self._consumer._coordinator.member_id
         self.settled = True
         self._changed.set()
 

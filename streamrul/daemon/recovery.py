@@ -14,6 +14,7 @@ from streamrul.daemon import state_format
 from streamrul.daemon.dead_letters import DeadLetter
 from streamrul.daemon.fetching import Cursor, Messages
 from streamrul.daemon.intake import STEP, Batch, Intake
+from streamrul.daemon.logs import Throttle
 from streamrul.daemon.pool import Pool
 from streamrul.daemon.processor import Processor
 from streamrul.daemon.state_format import ASSET, OWNER, PLACE_BITS, PUBLISHED, Entry, Tickets
@@ -22,6 +23,7 @@ from streamrul.engine.snapshot import NewerSnapshot
 from streamrul.errors import InputError
 
 ASSETS_PER_JOB = 256
+_PATIENCE_SECONDS = 10.0
 
 
 @dataclass
@@ -72,17 +74,20 @@ class Stored:
         return not entry.write_ahead or (mark is not None and state_format.step_of(mark) >= entry.step)
 
 
-async def read_state(cursor: Cursor, end: int, work: Worker) -> Stored:
+async def read_state(cursor: Cursor, end: int, work: Worker, throttle: Throttle) -> Stored:
     """Read up to the new owner's own first record. An end offset from the broker could be out of date."""
-    stored = Stored()
-    await cursor.fill()
+    stored, patient_until = Stored(), time.monotonic() + _PATIENCE_SECONDS
     while cursor.position <= end:
         if not cursor.has_data:
             await cursor.fill()
         if cursor.has_data:
             await work(lambda: stored.add(cursor.take(STEP), end))
-        else:
-            await asyncio.sleep(0.05)
+            continue
+        if cursor.drained and time.monotonic() > patient_until:
+            topic, partition = cursor.partition
+            event = "cannot restore until the broker ends a transaction that was left open"
+            throttle.warn((event,), event, topic=topic, partition=partition, offset=cursor.end)
+        await asyncio.sleep(0.05)
     return stored
 
 

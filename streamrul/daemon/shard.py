@@ -38,7 +38,8 @@ class Shard:
                 continue
             tenure = self._tenure = Tenure(shared, self._fleet, self._partition)
             try:
-                return await tenure.run(lambda: self.stopping)
+                await tenure.run(lambda: self.stopping)
+                delay = 0.0
             except (errors.ProducerFenced, Superseded):
                 tenure.log.warning("fenced by a newer owner of the partition; dropping its state")
                 delay = 3 * HEARTBEAT_SECONDS  # time to hear from the group that it has moved

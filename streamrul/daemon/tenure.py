@@ -73,10 +73,14 @@ class Tenure:
         self._unlisted: list[str] = []  # restored, and not yet shown to the monitor
 
     async def run(self, is_stopping: Callable[[], bool]) -> None:
+        shared, member_id = self._shared, self._shared.membership.member_id
         await self._take_over()
-        intake, shared = self._intake, self._shared
+        intake = self._intake
         chores_at = active_at = time.monotonic()
         while not is_stopping():
+            if shared.membership.member_id != member_id:
+                self.log.warning("the group had dropped this daemon; the partition may have moved meanwhile")
+                return
             if self._may_write:
                 if shared.models[self._fleet.name].id != self._processor.engine.model.id:
                     await self._change_model(shared.models[self._fleet.name])
@@ -126,7 +130,7 @@ class Tenure:
         )
         end = await self._fence()
         self.log.info("restoring the partition")
-        stored = await read_state(Cursor(shared.fetcher, *processor.state), end, self._work)
+        stored = await read_state(Cursor(shared.fetcher, *processor.state), end, self._work, shared.throttle)
         journal = await self._work(stored.journal)
         cursors = [
             await self._cursor(topic, journal[-1] if journal else None) for topic in self._fleet.topics

@@ -12,7 +12,7 @@ from aiokafka import AIOKafkaProducer, TopicPartition, errors
 from aiokafka.producer.message_accumulator import BatchBuilder
 
 from streamrul.config.kafka import KafkaConfig
-from streamrul.daemon.connection import REQUEST_SECONDS, Options, finish
+from streamrul.daemon.connection import REQUEST_SECONDS, Options, describe, finish
 
 Headers = list[tuple[str, bytes]]
 _BATCH_BYTES = 900_000  # under the 1 MiB that a broker takes by default
@@ -80,6 +80,8 @@ class Packer:
 class Writer:
     """A producer that gives up at its first failure. Its owner then starts again from what is stored."""
 
+    _survives_disconnects = True
+
     def __init__(self, options: Options, transactional_id: str | None = None) -> None:
         self._producer = AIOKafkaProducer(
             **options,
@@ -88,6 +90,19 @@ class Writer:
             transaction_timeout_ms=int(REQUEST_SECONDS * 1000),
         )
         self._waiting_since: float | None = None
+        self._given_up: str | None = None  # why
+        self._request, self._producer.client.send = self._producer.client.send, self._request_unless_given_up
+
+    async def _request_unless_given_up(self, *arguments: object, **options: object) -> object:
+        """aiokafka has no setting that ends its retries, even once the producer is stopped."""
+        if self._given_up:
+            raise errors.IncompatibleBrokerVersion(self._given_up)  # the one error that it never retries
+        try:
+            return await self._request(*arguments, **options)
+        except (errors.KafkaConnectionError, errors.NodeNotReadyError, errors.RequestTimedOutError) as error:
+            if not self._survives_disconnects:
+                self._given_up = describe(error)
+            raise
 
     @property
     def is_stuck(self) -> bool:
@@ -101,8 +116,10 @@ class Writer:
         try:
             async with asyncio.timeout(REQUEST_SECONDS):
                 yield
-        except AssertionError as error:
-            raise errors.KafkaError(str(error)) from None
+        except (AssertionError, errors.KafkaError) as error:
+            if self._given_up or isinstance(error, AssertionError):
+                raise ConnectionError(self._given_up or str(error)) from None
+            raise
         finally:
             self._waiting_since = outer
 
@@ -112,9 +129,9 @@ class Writer:
             await self._producer.start()
 
     async def close(self) -> None:
+        self._given_up = "the producer is closed"
         await finish(self._producer.stop(), 0.5)
-        # `stop` waits for batches that a lost broker will never take, and their retries would go on for ever.
-        self._producer.client.send = _refuse
+        # `stop` does not get this far while a batch waits for a lost broker.
         await finish(self._producer._sender.close(), 0.5)
         await finish(self._producer.client.close())
 
@@ -127,11 +144,10 @@ class Writer:
             return [(await receipt).offset for receipt in receipts]
 
 
-async def _refuse(*_: object, **__: object) -> None:
-    raise errors.IncompatibleBrokerVersion("the producer is closed")  # the one error that nothing retries
-
-
 class ExactlyOnceWriter(Writer):
+    # Recovery finds out what became of an interrupted transaction; a retry would take it on trust.
+    _survives_disconnects = False
+
     def __init__(self, options: Options, kafka: KafkaConfig, transactional_id: str) -> None:
         super().__init__(options, transactional_id)
         self._group = kafka.group
@@ -140,8 +156,12 @@ class ExactlyOnceWriter(Writer):
         """Returns the offsets of the state's batches."""
         async with self._waiting():
             await self._producer.begin_transaction()
-            # aiokafka would commit a transaction that has lost a batch, so each is awaited first.
-            written = await self.send([*commit.output, *commit.journal, *commit.state])
+            try:
+                # aiokafka would commit a transaction that has lost a batch, so each is awaited first.
+                written = await self.send([*commit.output, *commit.journal, *commit.state])
+            except errors.BrokerResponseError:
+                await finish(self._producer.abort_transaction())  # subscribers wait while it is open
+                raise
             if offsets:
                 await self._producer.send_offsets_to_transaction(dict(offsets), self._group)
             await self._producer.commit_transaction()
