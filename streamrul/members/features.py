@@ -3,7 +3,7 @@
 A series is a weighted sum of channels: the indicator (0 when new, 1 at failure), then the other symptoms or
 their main components, then the conditions that bear on life. At each scale a straight line is fitted by least
 squares with exponential forgetting in time, so irregular steps and sparse signals need no special care.
-Time is counted in typical lives.
+The indicator gets parabolas as well. Time is counted in typical lives.
 """
 
 import math
@@ -21,7 +21,12 @@ _EARLY = 0.08  # how fast readings stop counting towards a life's starting level
 _MOST_SYMPTOMS, _MOST_CONDITIONS = 3, 4
 _WEIGHT, _TIME, _TIME_SQUARED, _VALUE, _PRODUCT, _LEVEL, _SLOPE = range(7)
 _LAST_AGE, _START_SUM, _START_WEIGHT = range(3)
-_INDICATOR_FEATURES, _OTHER_FEATURES = 24, 8
+_PARABOLA_SCALES = (2, 3, 5)  # positions in _SCALES
+_PRODUCTS, _END_SLOPE, _BEND = 5, 8, 9  # a parabola keeps Σ t^0..4, then Σ x t^0..2, then its result
+# Where each group of the indicator's features starts.
+LEVELS_AT, SLOPES_AT, _LOG_SLOPES_AT, _LOG_LEFT_AT, _LOG_WORN_AT = 4, 9, 14, 19, 22
+_LEADS_AT, _SPEED_UPS_AT, END_SLOPES_AT, BENDS_AT = 24, 26, 30, 33
+_INDICATOR_FEATURES, _OTHER_FEATURES = 36, 8
 STAGE = 0
 """The feature that says how far wear has come."""
 
@@ -35,13 +40,17 @@ class Series(NamedTuple):
 
 def feature_layout(series: Series) -> Layout:
     count = len(series.weights)
-    return {"lines": ((count, len(_SCALES), 7), "f8"), "starts": ((count, 3), "f8")}
+    return {
+        "lines": ((count, len(_SCALES), 7), "f8"),
+        "starts": ((count, 3), "f8"),
+        "parabolas": ((len(_PARABOLA_SCALES), 10), "f8"),
+    }
 
 
 def features_of(series: Series, state: Arrays, ticks: Ticks) -> Array:
     width = _INDICATOR_FEATURES + _OTHER_FEATURES * (len(series.weights) - 1)
     features = np.empty((len(ticks.row), width), np.float32)
-    _advance(series, state["lines"], state["starts"], ticks, features)
+    _advance(series, state["lines"], state["starts"], state["parabolas"], ticks, features)
     return features
 
 
@@ -111,7 +120,9 @@ def _damping(weights: Array, usual: Array, lives: Sequence[Life]) -> float:
 
 
 @kernel
-def _advance(series: Series, lines: Array, starts: Array, ticks: Ticks, features: Array) -> None:
+def _advance(
+    series: Series, lines: Array, starts: Array, parabolas: Array, ticks: Ticks, features: Array
+) -> None:
     life, weights, usual, damping = series
     rows, steps, ages, _, values, held, delays = ticks[:7]
     has_indicator = weights[0].any()
@@ -122,6 +133,8 @@ def _advance(series: Series, lines: Array, starts: Array, ticks: Ticks, features
         measured_at = age - delays[tick] / life[0]
         early = math.exp(-max(measured_at, 0.0) / _EARLY)
         column = _INDICATOR_FEATURES
+        if steps[tick] == 0:
+            parabolas[row] = 0.0
         for at in range(len(weights)):
             usual_slope = 1.0 if at == 0 and has_indicator else 0.0
             if steps[tick] == 0:
@@ -142,6 +155,10 @@ def _advance(series: Series, lines: Array, starts: Array, ticks: Ticks, features
                 starts[row, at, _START_SUM] += early * value
                 starts[row, at, _START_WEIGHT] += early
                 _refit(lines, row, at, value, dt, kept, damping[at], usual_slope)
+                for scale in range(len(_PARABOLA_SCALES) if at == 0 else 0):
+                    _refit_parabola(
+                        parabolas[row, scale], value, dt, kept[_PARABOLA_SCALES[scale]], damping[at]
+                    )
             waited = age - starts[row, at, _LAST_AGE]
             for scale in range(len(_SCALES)):
                 levels[scale] = lines[row, at, scale, _LEVEL] + lines[row, at, scale, _SLOPE] * min(
@@ -149,26 +166,40 @@ def _advance(series: Series, lines: Array, starts: Array, ticks: Ticks, features
                 )
             start = starts[row, at, _START_SUM] / (starts[row, at, _START_WEIGHT] + 0.01)
 
-            if at > 0:
-                features[tick, column] = start
-                for scale in range(4):
-                    features[tick, column + 1 + scale] = levels[(1, 3, 4, 5)[scale]]
-                for scale in range(3):
-                    features[tick, column + 5 + scale] = lines[row, at, 3 + scale, _SLOPE]
-                column += _OTHER_FEATURES
+            if at == 0:
+                _describe_indicator(features[tick], age, start, levels, lines[row, 0], parabolas[row])
+                if not has_indicator:
+                    features[tick, STAGE] = age
                 continue
-            # In logs, "distance left over speed" is a sum that a linear model can form.
-            features[tick, STAGE] = levels[2] if has_indicator else age
-            features[tick, 1], features[tick, 2], features[tick, 3] = age, math.log(age + 0.05), start
-            for scale in range(5):
-                slope = lines[row, at, 1 + scale, _SLOPE]
-                features[tick, 4 + scale] = levels[(0, 1, 3, 4, 5)[scale]]
-                features[tick, 9 + scale] = slope
-                features[tick, 14 + scale] = _soft_log(slope, 0.07)
-            for scale in range(3):
-                features[tick, 19 + scale] = _soft_log(1.0 - levels[scale], 0.015)
-            for scale in range(2):
-                features[tick, 22 + scale] = _soft_log(levels[1 + scale] - start, 0.015)
+            features[tick, column] = start
+            for offset, scale in enumerate((1, 3, 4, 5)):
+                features[tick, column + 1 + offset] = levels[scale]
+            for offset, scale in enumerate((3, 4, 5)):
+                features[tick, column + 5 + offset] = lines[row, at, scale, _SLOPE]
+            column += _OTHER_FEATURES
+
+
+@kernel
+def _describe_indicator(
+    features: Array, age: float, start: float, levels: Array, lines: Array, parabolas: Array
+) -> None:
+    """Logs make "distance left over speed" a sum; differences between scales are the acceleration."""
+    features[STAGE], features[1], features[2], features[3] = levels[2], age, math.log(age + 0.05), start
+    for at, scale in enumerate((0, 1, 3, 4, 5)):
+        features[LEVELS_AT + at] = levels[scale]
+        features[SLOPES_AT + at] = lines[1 + at, _SLOPE]
+        features[_LOG_SLOPES_AT + at] = _soft_log(lines[1 + at, _SLOPE], 0.07)
+    for at in range(4):
+        features[_SPEED_UPS_AT + at] = features[_LOG_SLOPES_AT + at + 1] - features[_LOG_SLOPES_AT + at]
+    for at in range(3):
+        features[_LOG_LEFT_AT + at] = _soft_log(1.0 - levels[at], 0.015)
+        features[END_SLOPES_AT + at], features[BENDS_AT + at] = (
+            parabolas[at, _END_SLOPE],
+            parabolas[at, _BEND],
+        )
+    for at in range(2):
+        features[_LOG_WORN_AT + at] = _soft_log(levels[1 + at] - start, 0.015)
+        features[_LEADS_AT + at] = levels[2 * at] - levels[2 + at]
 
 
 @kernel
@@ -189,6 +220,27 @@ def _refit(
         lines[row, at, scale, _TIME_SQUARED], lines[row, at, scale, _PRODUCT] = squares, product
         lines[row, at, scale, _VALUE], lines[row, at, scale, _SLOPE] = total, slope
         lines[row, at, scale, _LEVEL] = (total - slope * time) / weight
+
+
+@kernel
+def _refit_parabola(sums: Array, value: float, dt: float, keep: float, damping: float) -> None:
+    for first, count in ((0, _PRODUCTS), (_PRODUCTS, 3)):
+        for start in range(1, count):  # Σ (t - dt)^p from Σ t^p, by Pascal's triangle
+            for power in range(count - 1, start - 1, -1):
+                sums[first + power] -= dt * sums[first + power - 1]
+    for at in range(_END_SLOPE):
+        sums[at] *= keep
+    sums[0] += 1.0
+    sums[_PRODUCTS] += value
+    # Eliminate the constant, then solve for the other two terms.
+    linear = sums[2] - sums[1] ** 2 / sums[0] + damping
+    mixed = sums[3] - sums[1] * sums[2] / sums[0]
+    square = sums[4] - sums[2] ** 2 / sums[0] + 0.1 * damping + 1e-6 * sums[0]
+    with_linear = sums[_PRODUCTS + 1] - sums[1] * sums[_PRODUCTS] / sums[0]
+    with_square = sums[_PRODUCTS + 2] - sums[2] * sums[_PRODUCTS] / sums[0]
+    determinant = max(linear * square - mixed * mixed, 1e-300)
+    sums[_END_SLOPE] = (with_linear * square - with_square * mixed) / determinant
+    sums[_BEND] = (with_square * linear - with_linear * mixed) / determinant
 
 
 @kernel

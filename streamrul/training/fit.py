@@ -41,6 +41,7 @@ _GUESSERS: Tables = {"lifetime": {}, "kalman_drift": {}}  # they learn from cens
 _DEFAULTS: Tables = _GUESSERS | {
     "staged_regression": {},
     "network": {},
+    "stretched_network": {"kind": "network", "stretch": True},
     "trajectory_similarity": {},
     "trend": {},
 }

@@ -16,6 +16,7 @@ from streamrul.training.score import scored
 _FEWEST_MEMBERS, _MOST_MEMBERS = 2, 4
 # A change must lower the error by this share: less is chance, and each member costs time at every tick.
 _WORTHWHILE = 0.01
+_CLOSE = 0.5  # about the standard error of a mean over lives, as a share of it, times √lives
 _ENOUGH_TO_TUNE = 10  # lives
 
 
@@ -54,7 +55,7 @@ def settle(fusion: Fusion) -> Fusion:
 
 
 def choose_members(samples: Samples, fold: Array, horizon: float) -> list[int]:
-    """Forward selection, best first."""
+    """Forward selection, from the best member and those too close to it for the history to tell apart."""
     fusion = settle(Fusion(bias=False))
 
     def error(members: list[int]) -> float:
@@ -63,7 +64,13 @@ def choose_members(samples: Samples, fold: Array, horizon: float) -> list[int]:
 
     count = samples.quantiles.shape[1]
     alone = [error_of(samples, samples.quantiles[:, member]) for member in range(count)]
-    chosen, least = [int(np.argmin(alone))], min(alone)
+    close = min(alone) * (1.0 + _CLOSE / np.sqrt(len(np.unique(samples.life))))
+    chosen = [
+        int(member)
+        for member in np.argsort(alone, kind="stable")[: _MOST_MEMBERS - 1]
+        if alone[member] <= close
+    ]
+    least = error(chosen)
     while len(chosen) < min(_MOST_MEMBERS, count):
         found, best = min(
             (error([*chosen, member]), member) for member in range(count) if member not in chosen

@@ -7,7 +7,15 @@ from scipy import stats
 from streamrul.engine.engine import Engine
 from streamrul.members import kalman_drift as kalman
 from streamrul.members.base import LEVELS, Ticks, allocate
-from streamrul.members.features import _SCALES, Series, feature_layout, features_of
+from streamrul.members.features import (
+    _SCALES,
+    BENDS_AT,
+    END_SLOPES_AT,
+    SLOPES_AT,
+    Series,
+    feature_layout,
+    features_of,
+)
 from streamrul.members.learned import Examples
 from streamrul.members.lifetime import _conditional_quantiles, predictive_hazard
 from streamrul.members.load_forecast import learn_load, load_ahead, track_load, usual_load
@@ -131,8 +139,10 @@ def test_streaming_slopes_are_weighted_least_squares():
     lines = [
         np.polyfit(before[seen], values[seen], 1, w=np.exp(before[seen] / scale / 2)) for scale in _SCALES
     ]
-    np.testing.assert_allclose(features[9:14], [slope for slope, _ in lines[1:]], rtol=1e-5)
+    np.testing.assert_allclose(features[SLOPES_AT:][:5], [slope for slope, _ in lines[1:]], rtol=1e-5)
     np.testing.assert_allclose(features[[4, 5, 0, 6, 7, 8]], [level for _, level in lines], rtol=1e-5)
+    bend, end_slope, _ = np.polyfit(before[seen], values[seen], 2, w=np.exp(before[seen] / _SCALES[-1] / 2))
+    np.testing.assert_allclose(features[[END_SLOPES_AT + 2, BENDS_AT + 2]], [end_slope, bend], rtol=5e-3)
 
 
 @pytest.mark.parametrize("member", [StagedRegression, Network])
