@@ -56,10 +56,10 @@ def learn_calibration(samples: Samples, fused: Array, horizon: float) -> Array:
             # A change counts as far as chance does not explain it, and narrowing needs more evidence.
             change = np.log(found)
             chance = np.where(change < 0.0, _DOUBT_NARROWING, _DOUBT_WIDENING) / observations
-            change *= change**2 / (change**2 + chance)
+            believed = change**2 / (change**2 + chance)
             # A spread estimated from few lives makes the errors Student's.
             student = stdtrit(observations, LEVELS[upper]) / NORMAL_SCORES[upper]
-            factors[row, [lower, upper]] = np.exp(change) * student * math.sqrt(1.0 + 1.0 / lives)
+            factors[row, [lower, upper]] = (found * student) ** believed * math.sqrt(1.0 + 1.0 / lives)
     return factors
 
 
