@@ -28,8 +28,8 @@ def run() -> str:
     by_size = large_fleet().resident_bytes
     each = np.diff(by_size) / np.diff(FLEETS)
     rows = [
-        [f"{_ASSETS:,}", _SHORT, f"{by_length[0] / 1e6:,.0f}"],
-        [f"{_ASSETS:,}", _LONG, f"{by_length[-1] / 1e6:,.0f}"],
+        [f"{_ASSETS:,}", str(_SHORT), f"{by_length[0] / 1e6:,.0f}"],
+        [f"{_ASSETS:,}", str(_LONG), f"{by_length[-1] / 1e6:,.0f}"],
         *([f"{assets:,}", "2", f"{size / 1e6:,.0f}"] for assets, size in zip(FLEETS, by_size, strict=True)),
     ]
     return section(

@@ -83,6 +83,6 @@ def run() -> str:
             at_most(
                 "The engine's cost per update, readings 5,400-6,000 of a life against 0-600", ageing(), 1.2
             ),
-            at_most("The engine's cost per update, 500 past lives against 50", longer / usual, 2),
+            at_most("The engine's cost per update, 500 past lives against 50", float(longer / usual), 2),
         ],
     )

@@ -40,12 +40,12 @@ def _announces_compile(folder: Path, *arguments: str | Path) -> bool:
         return bool(has_spoken) and b"compil" in process.stderr.read().lower()
 
 
-def _with_workers(workers: int, result: Path, *arguments: str | Path) -> tuple[float, bytes]:
+def _with_workers(workers: int, result: str | Path, *arguments: str | Path) -> tuple[float, bytes]:
     """Wall-clock seconds, and the bytes of the file that the command writes."""
     started = time.monotonic()
     subprocess.run([*_COMMAND, *arguments, "--workers", str(workers)], check=True, capture_output=True)
-    seconds, written = time.monotonic() - started, result.read_bytes()
-    result.unlink()
+    seconds, written = time.monotonic() - started, Path(result).read_bytes()
+    Path(result).unlink()
     return seconds, written
 
 

@@ -55,10 +55,9 @@ class CrackParticles(CompiledMember):
         particles: ParticleCount = 1000
         measurement: Literal["auto", "analytic", "learned"] = "auto"  # auto: learned where `fit` has pairs
         sensor_bias: float = 0.25  # the same as the signal's
-        noise: tuple[float, ...] = Field(
-            (1 / 2, 1 / 10, -1 / 120), min_length=1
-        )  # deviation: Σ noise[k] x1^k
-        growth: float = Field(3e-4, ge=0)
+        # The sensor's standard deviation is Σ noise[k] x1^k.
+        noise: tuple[float, ...] = Field(default=(1 / 2, 1 / 10, -1 / 120), min_length=1)
+        growth: float = Field(default=3e-4, ge=0)
         time_step: PositiveFloat = 1.0
 
     def __init__(self, context: Context, settings: Settings, learned: Arrays) -> None:

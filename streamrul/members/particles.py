@@ -67,7 +67,7 @@ class Model(NamedTuple):
 class Particles(CompiledMember):
     class Settings(OneSignal):
         particles: ParticleCount = 192
-        rate_spread: float | None = Field(None, gt=0, le=3)  # default: learned
+        rate_spread: float | None = Field(default=None, gt=0, le=3)  # default: learned
 
     def __init__(self, context: Context, settings: Settings, learned: Arrays) -> None:
         super().__init__(context, settings, learned)

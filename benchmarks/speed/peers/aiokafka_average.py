@@ -7,8 +7,8 @@ import orjson
 from aiokafka import AIOKafkaConsumer, AIOKafkaProducer, TopicPartition
 
 
-async def main(bootstrap, source, sink):
-    minutes = {}  # key -> [minute, sum, count]
+async def main(bootstrap: str, source: str, sink: str) -> None:
+    minutes: dict[bytes, list[float]] = {}  # minute, sum, count
     async with (
         AIOKafkaConsumer(bootstrap_servers=bootstrap, auto_offset_reset="earliest") as consumer,
         AIOKafkaProducer(bootstrap_servers=bootstrap) as producer,

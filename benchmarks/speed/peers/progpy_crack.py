@@ -3,6 +3,7 @@
 import json
 import sys
 import time
+from typing import Any
 
 import numpy as np
 from progpy import PrognosticsModel
@@ -16,27 +17,27 @@ FORECASTS = 5  # evenly spread over the life: one at every step would take minut
 
 
 class Crack(PrognosticsModel):
-    inputs, states, outputs, events = [], ["depth", "parameter"], ["reading"], ["failure"]
+    inputs, states, outputs, events = list[str](), ["depth", "parameter"], ["reading"], ["failure"]
     is_vectorized = True
 
-    def initialize(self, u=None, z=None):
+    def initialize(self, u: Any = None, z: Any = None) -> Any:
         return self.StateContainer({"depth": 0.5, "parameter": 0.0})
 
-    def next_state(self, x, u, dt):
+    def next_state(self, x: Any, u: Any, dt: float) -> Any:
         x["depth"] = x["depth"] + (3e-4 * (0.05 + 0.1 * x["parameter"]) ** 3 + 0.045) * dt
         return x
 
-    def output(self, x):
+    def output(self, x: Any) -> Any:
         return self.OutputContainer({"reading": x["depth"] + 0.25})
 
-    def event_state(self, x):
+    def event_state(self, x: Any) -> Any:
         return {"failure": 1 - x["depth"] / THRESHOLD}
 
-    def threshold_met(self, x):
+    def threshold_met(self, x: Any) -> Any:
         return {"failure": x["depth"] >= THRESHOLD}
 
 
-def main():
+def main() -> None:
     readings = json.load(sys.stdin)
     np.random.seed(0)
     model = Crack(process_noise={"depth": 0.116, "parameter": 0.01})

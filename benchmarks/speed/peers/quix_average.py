@@ -1,18 +1,19 @@
 """quix_average.py BOOTSTRAP INPUT OUTPUT: an exponential moving average per key, exactly-once, with state."""
 
 import sys
+from typing import Any
 
-from quixstreams import Application
+from quixstreams import Application, State
 
 
-def average(reading, state):
+def average(reading: dict[str, Any], state: State) -> dict[str, Any]:
     mean = state.get("mean", reading["voltage"])
     mean += 0.05 * (reading["voltage"] - mean)
     state.set("mean", mean)
     return {"asset": reading["asset"], "time": reading["time"], "mean": mean}
 
 
-def main(bootstrap, source, sink):
+def main(bootstrap: str, source: str, sink: str) -> None:
     app = Application(
         broker_address=bootstrap,
         consumer_group="quix",
