@@ -7,7 +7,9 @@ import numpy as np
 from streamrul.arrays import Array, Record
 from streamrul.compiled import kernel
 
-HAMPEL = np.dtype([("seen", "i8"), ("run", "i8"), ("noise", "f8"), ("previous", "f8"), ("change", "f8")])
+HAMPEL = np.dtype(
+    [("seen", "i8"), ("run", "i8"), ("noise", "f8"), ("previous", "f8"), ("change", "f8"), ("accepted", "f8")]
+)
 _MAD_TO_SIGMA = 1.4826
 _SECOND_DIFFERENCE_TO_SIGMA = 1.0 / math.sqrt(6.0 * 2.0 / math.pi)
 _LONGEST_SPIKE = 2  # a longer excursion is a real change of level
@@ -26,18 +28,21 @@ def _median(values: Array, count: int) -> float:
 
 
 @kernel
-def hampel(state: Record, window: Array, scratch: Array, value: float, deviations: float) -> float:
-    """The value, or the median of the readings before it where it lies too far from them."""
+def hampel(
+    state: Record, window: Array, scratch: Array, value: float, deviations: float, least: float
+) -> float:
+    """The value, or the median of the readings before it where it lies too far from them.
+
+    `least` is the smallest departure that matters: a coarse sensor's single steps are no spikes.
+    """
     seen, size = state["seen"], len(window)
     count = min(seen, size)
     result = value
     if count >= min(_SETTLED, size) > 0:
         # A few readings' MAD is often far too small, so the long-run noise sets a floor under it.
-        limit = deviations * state["noise"]
-        low = high = window[0]
-        for index in range(1, count):
-            low, high = min(low, window[index]), max(high, window[index])
-        if max(value - low, high - value) > limit:  # otherwise no median can be far enough
+        limit = max(deviations * state["noise"], least)
+        # On a trend the median lags, so a reading that follows on from the last good one is never a spike.
+        if abs(value - state["accepted"]) > limit:
             for index in range(count):
                 scratch[index] = window[index]
             median = _median(scratch, count)
@@ -50,7 +55,10 @@ def hampel(state: Record, window: Array, scratch: Array, value: float, deviation
     if size > 0:
         window[seen % size] = value
     _track_noise(state, value)
-    return result if state["run"] <= _LONGEST_SPIKE else value
+    if 0 < state["run"] <= _LONGEST_SPIKE:
+        return result
+    state["accepted"] = value
+    return value
 
 
 @kernel

@@ -55,7 +55,9 @@ def context_of(fleet: Fleet, scaling: Scaling) -> Context:
         threshold, normal = (
             np.nan if level is None else level + signal.sensor_bias for level in (limit, normal)
         )
-        channels.append(Channel(name, signal.role == "condition", signal.direction, threshold, normal))
+        channels.append(
+            Channel(name, signal.role == "condition", signal.direction, threshold, normal, signal.sensor_bias)
+        )
     if len(scaling.health):
         channels.append(Channel(HEALTH, direction=1, threshold=1.0, normal=0.25, is_learned=True))
     return Context(tuple(channels), fleet.seed)

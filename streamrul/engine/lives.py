@@ -60,6 +60,7 @@ MARK = np.dtype(
 )
 """What an update needs besides the tick, and whether a life ends there."""
 GOES_ON, ENDS_HERE, ENDED_BEFORE = range(3)
+_LEAST_SPIKE = 0.01  # of the way from new to the threshold
 _FAILURE, _REPLACEMENT = int(Event.FAILURE), int(Event.REPLACEMENT)
 _HEALTHY, _DEGRADING, _FAILED = int(Status.HEALTHY), int(Status.DEGRADING), int(Status.FAILED)
 _OUTLIER, _LATE, _REPLACED = int(Flag.OUTLIER), int(Flag.LATE_READING), int(Flag.REPLACED)
@@ -206,7 +207,8 @@ def _condition(
                 continue
             clean, noise = value, hampel_state["noise"]
             if not is_condition[at]:
-                clean = hampel(hampel_state, windows[row, at], scratch, value, rules.deviations)
+                least = _LEAST_SPIKE * abs(wears[row, at]["best"]) if direction[at] != 0.0 else 0.0
+                clean = hampel(hampel_state, windows[row, at], scratch, value, rules.deviations, least)
             if direction[at] != 0.0:
                 wear = wears[row, at]
                 if at < signals and math.isnan(life["failed_at"]):

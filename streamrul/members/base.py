@@ -59,6 +59,7 @@ class Channel:
     direction: int = 0  # +1 rises to the threshold, -1 falls to it, 0 has none
     threshold: float = np.nan  # as the sensor would read it
     normal: float = np.nan
+    sensor_bias: float = 0.0  # how much higher than the truth it reads
     is_learned: bool = False  # the health index, whose threshold is only where failures tend to come
 
 

@@ -54,7 +54,6 @@ class CrackParticles(CompiledMember):
     class Settings(OneSignal):
         particles: ParticleCount = 1000
         measurement: Literal["auto", "analytic", "learned"] = "auto"  # auto: learned where `fit` has pairs
-        sensor_bias: float = 0.25  # the same as the signal's
         # The sensor's standard deviation is Σ noise[k] x1^k.
         noise: tuple[float, ...] = Field(default=(1 / 2, 1 / 10, -1 / 120), min_length=1)
         growth: float = Field(default=3e-4, ge=0)
@@ -96,8 +95,8 @@ class CrackParticles(CompiledMember):
         readings = np.concatenate([np.empty(0), *(life.measured(index)[1] for life in history.lives)])
         if not (len(readings) and np.ptp(readings) > 0):
             raise CannotLearn(f"it needs a life in which {channel.name!r} changes")
-        states = learned["measurement"][0] if learned else readings - settings.sensor_bias
-        reach = np.abs(states - (channel.threshold - settings.sensor_bias)).max()
+        states = learned["measurement"][0] if learned else readings - channel.sensor_bias
+        reach = np.abs(states - (channel.threshold - channel.sensor_bias)).max()
         sensor = _sensor(channel, settings, learned, np.linspace(-reach, 2.0 * reach, _CELLS))
         return learned | {"growth": np.array(fit_growth(history.lives, index, sensor, settings.time_step))}
 
@@ -116,13 +115,11 @@ class CrackParticles(CompiledMember):
 
 def _sensor(channel: Channel, settings: CrackParticles.Settings, learned: Arrays, distances: Array) -> Array:
     """[(distance, mean reading, its variance), point]"""
-    depth = channel.threshold - settings.sensor_bias - channel.direction * distances
+    depth = channel.threshold - channel.sensor_bias - channel.direction * distances
     if "measurement" not in learned:
         deviation = np.polynomial.polynomial.polyval(depth, settings.noise)  # Eq. 17
         floor = 0.2 * max(abs(settings.noise[0]), 0.01 * np.abs(deviation).max())
-        return np.array(
-            [distances, depth + settings.sensor_bias, np.maximum(deviation, floor) ** 2]
-        )  # Eq. 16
+        return np.array([distances, depth + channel.sensor_bias, np.maximum(deviation, floor) ** 2])  # Eq. 16
     table = MeasurementModel(*learned["measurement"])
     # Networks flatten out beyond their pairs; there the mean goes on at its average slope.
     slope = (table.mean[-1] - table.mean[0]) / (table.state[-1] - table.state[0])

@@ -25,7 +25,7 @@ _EXAMPLES, _FEWEST_PER_LIFE, _MOST_PER_LIFE = 16_000, 12, 120
 _OFFSET = 0.02  # of a typical life, added to RUL so that its log stays bounded at the end
 _SPREAD_KNOTS = 6
 _STRETCH = 0.15
-_FEW_LIVES = 20
+FEW_LIVES = 20
 _MOST_NOVEL = 50.0  # squared deviations that one feature can add
 
 
@@ -70,7 +70,7 @@ class LearnedMember(CompiledMember):
         series = learn_series(context, lives)
         stretches = (
             np.exp(_STRETCH * np.array([-1, 0, 1]))
-            if settings.stretch or len(lives) < _FEW_LIVES
+            if settings.stretch or len(lives) < FEW_LIVES
             else np.ones(1)
         )
         per_life = int(np.clip(_EXAMPLES // len(lives), _FEWEST_PER_LIFE, _MOST_PER_LIFE))

@@ -141,12 +141,14 @@ def _extrapolate(
     mean_value = value_sum / total
     variance = max(value_squares / total - mean_value**2, 0.0)
     points = min(len(buckets) - 2.0, _EFFECTIVE_POINTS)
+    # Through a few points some shape passes by luck, which must not win it all the weight.
+    least_misfit = variance * 3.0 / len(buckets) ** 3
     mass = first_moment = second_moment = 0.0
     for shape in range(len(shapes)):
         mean_curve = sums[0, shape] / total
         spread = max(sums[1, shape] / total - mean_curve**2, 1e-12)
         gain = (sums[2, shape] / total - mean_curve * mean_value) / spread
-        misfit = max(variance - gain * gain * spread, 1e-4 * variance, 1e-300)
+        misfit = max(variance - gain * gain * spread, least_misfit, 1e-300)
         gain_doubt = math.sqrt(misfit / spread / (len(buckets) - 2.0))
         left = max(-(mean_value + gain * (1.0 - mean_curve)), 0.5 * gain_doubt)
         # A slope lost in its own doubt may still be as steep as that doubt.

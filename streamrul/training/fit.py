@@ -18,6 +18,7 @@ from streamrul.fusion.pooling import POOLS, pool
 from streamrul.fusion.registry import resolve_method
 from streamrul.fusion.samples import Samples, sample
 from streamrul.members.base import HIGH, LOW, Context, History, allocate, split, stack
+from streamrul.members.learned import FEW_LIVES
 from streamrul.members.registry import resolve
 from streamrul.records import Readings
 from streamrul.training.candidates import Candidate, folds_of, guess_ends, mean_error, try_members
@@ -41,10 +42,12 @@ _GUESSERS: Tables = {"lifetime": {}, "kalman_drift": {}}  # they learn from cens
 _DEFAULTS: Tables = _GUESSERS | {
     "staged_regression": {},
     "network": {},
-    "stretched_network": {"kind": "network", "stretch": True},
     "trajectory_similarity": {},
     "trend": {},
 }
+_STRETCHED: Tables = {
+    "stretched_network": {"kind": "network", "stretch": True}
+}  # with few lives, `network` is
 _ENOUGH_TO_COMPARE = 3  # lives with an end
 # Where the history cannot tell members apart: three unlike views, so that their pool admits the doubt.
 _UNTESTED = ("kalman_drift", "trajectory_similarity", "trend")
@@ -89,7 +92,8 @@ def _fit(
     # With no failure, the longest life seen says little about how long they last.
     horizon = fleet.max_rul or longest * (_HORIZON if history.failures else 20.0 * _HORIZON)
     selecting = fleet.select or not fleet.members
-    tables = _DEFAULTS | fleet.members if selecting else fleet.members
+    defaults = _DEFAULTS | (_STRETCHED if len(history.failures) >= FEW_LIVES else {})
+    tables = defaults | fleet.members if selecting else fleet.members
     history, candidates, refusals = _try_all(context, tables, history, horizon, threads, report)
     if refusals and not selecting:
         name, reason = next(iter(refusals.items()))

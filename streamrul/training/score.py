@@ -7,7 +7,7 @@ from streamrul.arrays import Array
 FIRST_SCORED, LAST_SCORED = 0.10, 0.95
 
 
-def scored(age: Array, duration: float) -> Array:
+def scored(age: Array, duration: float | Array) -> Array:
     """Which of a life's predictions count: those from 10% to 95% of it."""
     return (age >= FIRST_SCORED * duration) & (age <= LAST_SCORED * duration) & (age < duration)
 
