@@ -15,7 +15,7 @@ from streamrul.daemon.state_format import RING, SavedAsset
 MOST_AT_ONCE = 1000  # snapshots in one commit
 _FLEET_WINDOW = 200_000  # updates to recompute, shared among a fleet's partitions
 _WINDOW_PER_ASSET = 16  # in a large fleet: the fewest updates for each snapshot
-_BYTES_PER_UPDATE = 500  # about an update's size: larger snapshots are rarer, so state stays near the output
+_BYTES_PER_UPDATE = 250  # about half an update's size: larger snapshots are taken less often
 _READING_WORK = 1 / 12  # as a share of an update's
 _LONGEST_SECONDS = 300.0  # how far back a restart needs the input topics
 _CLEAN = np.iinfo(np.int64).max

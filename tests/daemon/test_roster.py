@@ -19,10 +19,10 @@ def stream(assets, per_step, steps, snapshot_bytes, seconds_per_step):
     return saved, longest
 
 
-@pytest.mark.parametrize(("snapshot_bytes", "most_recomputed"), [(4000, 320_000), (20_000, 640_000)])
-def test_state_stays_near_the_outputs_size_and_recomputing_stays_bounded(snapshot_bytes, most_recomputed):
+@pytest.mark.parametrize(("snapshot_bytes", "most_recomputed"), [(4000, 320_000), (10_000, 640_000)])
+def test_state_stays_below_the_outputs_size_and_recomputing_stays_bounded(snapshot_bytes, most_recomputed):
     saved, longest = stream(10_000, 1250, 1500, snapshot_bytes, 0.125)
-    assert saved * snapshot_bytes < 1.2 * 500 * 1250 * 1500
+    assert saved * snapshot_bytes < 1.2 * 250 * 1250 * 1500
     assert longest * 1250 < most_recomputed
 
 
