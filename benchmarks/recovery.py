@@ -5,6 +5,7 @@ python -m benchmarks.recovery [--assets 10000]
 
 import argparse
 import asyncio
+import os
 import tempfile
 import time
 from pathlib import Path
@@ -145,6 +146,7 @@ async def measure(folder: Path, bootstrap: str, options: argparse.Namespace) -> 
             f"after SIGKILL: publishing on every partition in {seconds:.1f} s "
             f"({daemon.cpu_seconds():.1f} CPU s), {recomputed} readings recomputed"
         )
+    print(f"load average {os.getloadavg()[0]:.1f} on {os.cpu_count()} cores")
     streaming.cancel()
     await client.close()
 
