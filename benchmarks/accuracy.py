@@ -116,7 +116,8 @@ def cold_start(folder: Path) -> str:
         band, truth = life.quantiles[late], life.true_rul[late]
         scores.append((life_error(band[:, P50], truth), life_coverage(band[:, P10], band[:, P90], truth)))
     error, coverage = np.nanmean(scores, 0)
-    return f"- {folder.name} with no history, second half of life: error **{error:.3f}**, coverage **{coverage:.0%}**"
+    figures = f"error **{error:.3f}**, coverage **{coverage:.0%}**"
+    return f"- {folder.name} with no history, second half of life: {figures}"
 
 
 def main() -> None:
@@ -124,7 +125,7 @@ def main() -> None:
     parser.add_argument("cases", nargs="*", metavar="CASE", help=f"from {', '.join(REFERENCES)}, cold")
     parser.add_argument("--data", type=Path, default=os.environ.get("STREAMRUL_DATA", "../shared/data"))
     parser.add_argument("--seed", type=int, default=1)
-    parser.add_argument("--histories", type=int, default=1, help="report each preset's median over this many")
+    parser.add_argument("--histories", type=int, default=5, help="report each preset's median over this many")
     arguments = parser.parse_args()
     cases, notes = arguments.cases or [*REFERENCES, "cold"], []
     if unknown := set(cases) - {*REFERENCES, "cold"}:

@@ -14,8 +14,12 @@ import orjson
 import polars as pl
 import pytest
 
+from streamrul.config.load import load_config
 from streamrul.daemon.local_broker import free_port
+from streamrul.evaluation.backtest import error_of, predict
+from streamrul.formats.files import read_files
 from streamrul.training.score import life_error, scored
+from streamrul.training.store import load_models
 from tests.brokers import PATIENCE, consume, noida, produce  # noqa: F401
 from tests.daemon.harness import Process
 
@@ -66,6 +70,23 @@ def test_real_filters_through_kafka_equal_their_replay(public_data, noida, tmp_p
         counted = scored(time - time[0], failure - time[0])
         errors.append(life_error(median[counted], failure - time[counted]))
     assert np.mean(errors) < 0.25
+
+
+def test_a_cold_daemon_learns_from_the_lives_it_published(noida, tmp_path):  # noqa: F811
+    config, models, live = tmp_path / "fleet.toml", tmp_path / "models", tmp_path / "live.csv"
+    config.write_text(
+        f"[kafka]\nbootstrap = '{noida.bootstrap}'\n"
+        "[fleets.fuel-cell]\npreset = 'fuel-cell'\nmembers = { kalman_drift = {}, lifetime = {} }"
+    )
+    streamrul("simulate", "fuel-cell", "--assets", "8", "--kafka", noida.bootstrap, "--single-topic")
+    with Process(config):
+        consume(noida.bootstrap, "rul-lives", 8)
+    assert "8 lives, 8 of them to failure" in streamrul("fit", config, "kafka:", "--out", models).stdout
+    streamrul("simulate", "fuel-cell", "--assets", "10", "--seed", "1", "--out", live)
+    fleet = load_config(config, {}).fleet()
+    batches = list(read_files([live], fleet))
+    learned = predict(fleet, load_models(models, [fleet])[fleet.name], batches)
+    assert error_of(learned) < 0.6 * error_of(predict(fleet, None, batches))
 
 
 @pytest.mark.parametrize(

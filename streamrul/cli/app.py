@@ -1,6 +1,6 @@
 """The `streamrul` command."""
 
-import importlib.util
+import importlib
 import os
 import sys
 
@@ -20,8 +20,7 @@ def build_app() -> typer.Typer:
         """Remaining useful life of every machine in a fleet, from Kafka or from files."""
 
     for name in _COMMANDS:
-        if importlib.util.find_spec(f"streamrul.cli.{name}"):
-            app.command(name)(getattr(importlib.import_module(f"streamrul.cli.{name}"), name))
+        app.command(name)(getattr(importlib.import_module(f"streamrul.cli.{name}"), name))
     return app
 
 

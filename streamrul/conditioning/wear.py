@@ -5,7 +5,7 @@ Values here are margins: direction * (value - threshold), so wear always rises a
 
 import numpy as np
 
-from streamrul.arrays import Array, Record
+from streamrul.arrays import Record
 from streamrul.compiled import kernel
 
 WEAR = np.dtype(

@@ -12,7 +12,7 @@ _AGE_CELLS = 24
 
 
 def learn_envelope(context: Context, lives: Sequence[Life]) -> Arrays:
-    """`limits` is [age cell, (low, high), channel]. Fewer lives have shown less, so their margins are wider."""
+    """`limits` is [age cell, (low, high), channel]. Few lives have shown little, so they get wide margins."""
     ticks = stack(lives)
     margin = 0.2 + 1.0 / len(lives)
     oldest = max(max(np.fmax(life.end, life.duration) for life in lives) * (1.0 + margin), 1e-300)

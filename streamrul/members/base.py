@@ -136,7 +136,7 @@ class History:
 
     @property
     def ended(self) -> list[Life]:
-        """The failures, and the censored lives with a guessed end. Failures alone are biased to short lives."""
+        """The failures, and the censored lives with a guessed end. Failures alone are the shorter lives."""
         return [life for life in self.lives if life.end > 0]
 
     def of(self, lives: Sequence[Life]) -> "History":

@@ -45,7 +45,7 @@ class _Usual(NamedTuple):
 
 class LearnedMember(CompiledMember):
     class Settings(Member.Settings):
-        # Also learn from each life run faster and slower, so that age is not trusted too far. Always with few lives.
+        # Also learn from each life run faster and slower, so that age is not trusted too far.
         stretch: bool = False
 
     def __init__(self, context: Context, settings: Settings, learned: Arrays) -> None:
@@ -166,7 +166,7 @@ def _novelty(features: Array, knots: Array, mean: Array, precision: Array) -> Ar
 
 
 def _learn_spread(predicted: Array, stage: Array, novelty: Array, misses: Array) -> tuple[Array, Array]:
-    """The log of the error's deviation, as a curve in the prediction, one in the stage, and a gain on novelty."""
+    """The log of the error's deviation: a curve in the prediction, one in the stage, a gain on novelty."""
     knots = [knots_of(values, _SPREAD_KNOTS) for values in (predicted, stage)]
     basis = np.hstack([hats(predicted, knots[0]), hats(stage, knots[1]), novelty[:, None]])
     deviations = misses * math.sqrt(math.pi / 2) + 1e-3

@@ -131,7 +131,7 @@ def _course(ages: Sequence[Array], loads: Sequence[Array]) -> Array:
 
 @kernel
 def _forecast_cost(table: Array, settings: Array, course: Array) -> float:
-    """The mean negative log-likelihood of the load over the next sample, and over the next third of a life."""
+    """The mean negative log-likelihood of the load just ahead, and over the next third of a life."""
     state, cost, count = np.zeros((4, 3)), 0.0, 0
     dt = 1.0 / _SAMPLES_PER_LIFE
     for life in range(len(table)):

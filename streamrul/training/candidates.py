@@ -1,4 +1,4 @@
-"""Learns each candidate member on the whole history, and predicts every life with models that never saw it."""
+"""Learns each member on the whole history, and predicts each life with a copy that never saw it."""
 
 from collections.abc import Callable, Mapping, Sequence
 from concurrent.futures import Executor
@@ -26,7 +26,7 @@ class Candidate:
 
 
 def folds_of(lives: Sequence[Life]) -> Array:
-    """Each life's fold. An asset's lives stay together where there are enough assets, and failures are dealt evenly."""
+    """Each life's fold. Failures are dealt evenly; with enough assets, an asset's lives stay together."""
     by_asset = len({life.asset for life in lives}) >= FOLDS
     groups = [life.asset if by_asset else str(at) for at, life in enumerate(lives)]
     failed_first = sorted(range(len(lives)), key=lambda at: not lives[at].failed)

@@ -79,7 +79,7 @@ def _sample(segmented: Segmented, conditions: Array) -> _Sample:
 
 
 def _fit_regimes(fleet: Fleet, blank: Scaling, sample: _Sample, regime: Array) -> tuple[Scaling, float]:
-    """Also returns the mean log of the residuals' size. Terms in age keep wear out of the conditions' slopes."""
+    """Also returns the residuals' mean log size. Terms in age keep wear out of the conditions' slopes."""
     regimes, signals = regime.max() + 1, len(blank.mode)
     centre = np.array([sample.conditions[regime == at].mean(0) for at in range(regimes)])
     offset, scale = np.ones((regimes, signals)), np.ones((regimes, signals))
@@ -151,7 +151,7 @@ def _trust(residual: Array, life: Array, share: Array) -> float:
 
 
 def learn_health(scaling: Scaling, lives: Sequence[Life]) -> Array:
-    """Weights that sum the symptoms to an index: 0 on a typical new asset, 1 at failure. Empty if none does."""
+    """Weights that sum the symptoms to an index: 0 on a typical new asset, 1 at failure. May be empty."""
     failures = [life for life in lives if life.failed and life.duration > 0 and len(life.ticks.age) >= 5]
     symptoms = np.flatnonzero(scaling.mode != AS_MEASURED)
     if not failures or not len(symptoms):
