@@ -12,12 +12,14 @@ import numba
 Function = TypeVar("Function", bound=Callable[..., Any])
 
 # NumPy's error model turns a division by zero into inf or NaN, so one asset's values never abort a batch.
-_OPTIONS: dict[str, Any] = {"cache": True, "nogil": True, "error_model": "numpy"}
+# Inlining keeps restarts exact: otherwise a call reaches one copy of its callee when freshly compiled and
+# another when loaded from the cache, and the two may order their sums differently.
+_OPTIONS: dict[str, Any] = {"cache": True, "nogil": True, "error_model": "numpy", "forceinline": True}
 
 
 def kernel(function: Function) -> Function:
     """Compile on first use and cache on disk."""
-    return _compile(function)
+    return _compile(function, fastmath=False)  # left unsaid, it is inherited from whoever calls first
 
 
 def vector_kernel(function: Function) -> Function:

@@ -2,14 +2,14 @@ import numpy as np
 import pytest
 from scipy import stats
 
-from streamrul.members.base import LEVELS, CannotLearn, History
+from streamrul.members.base import LEVELS, CannotLearn, Channel, Context, History
 from streamrul.members.crack_growth import Growth
 from streamrul.members.crack_particles import DISTANCE, LOG_WEIGHT, PARAMETER, CrackParticles
 from streamrul.members.measurement import learn_measurement
-from tests.members.drawn_lives import fitted, life_of, rising_to
+from tests.members.drawn_lives import fitted, life_of
 from tests.members.random_walks import follow, walks
 
-CRACKS = rising_to(7.25)
+CRACKS = Context((Channel("wear", direction=1, threshold=7.25, sensor_bias=0.25),))
 GROWTH = Growth(drift=0.045, diffusion=0.116**2, start=6.5, start_variance=0.01)
 
 
