@@ -86,7 +86,7 @@ def _expand(name: str, table: Any) -> Any:
             )
         expanded = _overlay(expanded, _read_preset(preset))
         if table.get("recipe") == "paper":
-            expanded |= {"members": {}, "select": False}
+            expanded |= {"members": {}}
             expanded = _overlay(expanded, _read_preset(f"{preset}.paper"))
     elif table.get("recipe") == "paper":
         raise InputError(f"fleets.{name}.recipe: a paper's recipe needs a preset")
@@ -98,10 +98,10 @@ def _read_preset(name: str) -> dict[str, Any]:
 
 
 def _overlay(base: Mapping[str, Any], over: Mapping[str, Any]) -> dict[str, Any]:
-    """Tables merge key by key, except that naming a new member starts a new list of members."""
+    """Tables merge key by key, but `members` is the whole list. Each inherits from its namesake."""
     merged = dict(base)
     members = over.get("members")
-    if isinstance(members, Mapping) and not set(members) <= set(base.get("members", ())):
+    if isinstance(members, Mapping):
         merged.pop("select", None)
         merged["members"] = {
             name: table for name, table in base.get("members", {}).items() if name in members

@@ -170,7 +170,7 @@ def _condition(
         row, delay = ordered.row[index], ordered.delay[index]
         life, mark, event = lives[row], marks[count], int(readings[index, EVENT])
         measured_at, given_age = readings[index, TIME], readings[index, AGE]
-        time = measured_at + delay
+        time = life["time"] if delay > 0.0 else measured_at
         if delay > 0.0 and (not life["open"] or measured_at < life["start"]):
             too_old[index] = True
             continue

@@ -90,6 +90,12 @@ def test_keys_override_a_preset():
     assert (list(fleet.members), fleet.select) == (["trend"], False)
 
 
+def test_naming_one_of_a_presets_members_leaves_that_one_with_its_settings():
+    fleet = parse_fleet("f", {"preset": "fuel-cell", "members": {"soh_particles": {"particles": 64}}})
+    assert fleet.members == {"soh_particles": {"kind": "particles", "signal": "soh", "particles": 64}}
+    assert not fleet.select
+
+
 def test_a_misspelt_member_is_named():
     with pytest.raises(InputError, match=r"fleets.f.members.kalman: .* did you mean 'kalman_drift'"):
         Engine(parse_fleet("f", {"preset": "crack", "members": {"kalman": {}}}))
