@@ -56,7 +56,11 @@ def test_a_late_lab_result_is_used_at_the_assets_own_time():
 
 def test_a_late_result_never_moves_the_clock_by_rounding():
     values = [[np.nan, 0.0], [np.nan, 0.1], [3.0, np.nan]]
-    assert Engine(make_fleet()).step(Readings.of(["a"] * 3, [0, 0.9, 0.2], values)).time.tolist() == [0, 0.9, 0.9]
+    assert Engine(make_fleet()).step(Readings.of(["a"] * 3, [0, 0.9, 0.2], values)).time.tolist() == [
+        0,
+        0.9,
+        0.9,
+    ]
 
 
 def test_a_lab_result_from_an_earlier_life_is_rejected():
