@@ -14,6 +14,7 @@ import numpy as np
 
 from streamrul.arrays import Array, Arrays, Layout
 from streamrul.compiled import kernel
+from streamrul.conditioning.noise import noise_of
 from streamrul.members.base import CannotLearn, Context, Life, Ticks
 
 _SCALES = np.array([0.004, 0.015, 0.04, 0.1, 0.25, 1.0])
@@ -111,12 +112,8 @@ def _damping(weights: Array, usual: Array, lives: Sequence[Life]) -> float:
     for life in lives[:50]:
         fresh = np.isfinite(life.ticks.values[:, weights != 0]).any(1)
         records.append(np.nan_to_num(life.ticks.held[fresh] - usual) @ weights)
-    bends = np.concatenate([np.diff(values, 2) for values in records])
-    if not len(bends) or not bends.any():
-        return 1e-9
-    return float(
-        (np.abs(bends).mean() / math.sqrt(12 / math.pi) / (2 * np.concatenate(records).std())) ** 2 + 1e-9
-    )
+    noise = noise_of(records)
+    return float((noise / (2 * np.concatenate(records).std())) ** 2 + 1e-9) if noise else 1e-9
 
 
 @kernel

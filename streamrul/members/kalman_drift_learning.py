@@ -6,6 +6,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from streamrul.arrays import Array
+from streamrul.conditioning.noise import noise_of
 from streamrul.members.base import CannotLearn, Context, Life, Ticks, allocate, stack
 from streamrul.members.kalman_drift import CURVE_CELLS, FREEDOM, NEW, WORN, Model, run, state_layout
 from streamrul.members.learned import hats
@@ -161,7 +162,8 @@ def _first_guess(context: Context, indicator: int, lives: Sequence[Life]) -> Mod
     ranges = {indicator: (new, worn)} | _helpers(context, indicator, lives, new, worn)
     sensors = np.array([[*ends, *_SENSOR[:, 0]] for ends in ranges.values()], np.float64)
     sensors[:, WORN + 1] = [
-        max(_noise(lives, at) / abs(high - low), 1e-4) for at, (low, high) in ranges.items()
+        max(noise_of(life.measured(at)[1] for life in lives) / abs(high - low), 1e-4)
+        for at, (low, high) in ranges.items()
     ]
     load = np.zeros(0), np.zeros(0)
     if len(conditions):
@@ -170,11 +172,6 @@ def _first_guess(context: Context, indicator: int, lives: Sequence[Life]) -> Mod
     return Model(
         np.array(list(ranges)), sensors, process, np.array(shape, np.float64), conditions, gains, usual, *load
     )
-
-
-def _noise(lives: Sequence[Life], channel: int) -> float:
-    bends = np.concatenate([np.diff(life.measured(channel)[1], 2) for life in lives])
-    return float(np.abs(bends).mean() / np.sqrt(12 / np.pi)) if len(bends) else 0.0
 
 
 def _helpers(

@@ -17,17 +17,17 @@ from streamrul.fusion.familiarity import learn_envelope
 from streamrul.fusion.pooling import POOLS, pool
 from streamrul.fusion.registry import resolve_method
 from streamrul.fusion.samples import Samples, sample
-from streamrul.members.base import HIGH, LOW, Context, History, allocate, split, stack
+from streamrul.members.base import Context, History, allocate, split, stack
 from streamrul.members.learned import FEW_LIVES
 from streamrul.members.registry import resolve
 from streamrul.records import Readings
 from streamrul.training.candidates import Candidate, folds_of, guess_ends, mean_error, try_members
 from streamrul.training.history import Segmented, segment
 from streamrul.training.scaling import learn_health, learn_scaling
-from streamrul.training.score import scored
 from streamrul.training.selection import (
     choose_fusion,
     choose_members,
+    coverage_of,
     cross_fuse,
     error_of,
     of_members,
@@ -45,9 +45,8 @@ _DEFAULTS: Tables = _GUESSERS | {
     "trajectory_similarity": {},
     "trend": {},
 }
-_STRETCHED: Tables = {
-    "stretched_network": {"kind": "network", "stretch": True}
-}  # with few lives, `network` is
+# Tried only with many lives: with few, `network` stretches them anyway.
+_STRETCHED: Tables = {"stretched_network": {"kind": "network", "stretch": True}}
 _ENOUGH_TO_COMPARE = 3  # lives with an end
 # Where the history cannot tell members apart: three unlike views, so that their pool admits the doubt.
 _UNTESTED = ("kalman_drift", "trajectory_similarity", "trend")
@@ -207,9 +206,7 @@ def _fuse(
             part = plain[held_out]
             calibrate(factors, samples.age[held_out], np.full(len(part), horizon), part)
             fused[held_out] = part
-    inside = (fused[:, LOW] <= samples.rul) & (samples.rul <= fused[:, HIGH])
-    weight = samples.weight * scored(samples.age, samples.age + samples.rul) + 1e-12
-    return arrays, {"error": error_of(samples, fused), "coverage": float(np.average(inside, weights=weight))}
+    return arrays, {"error": error_of(samples, fused), "coverage": coverage_of(samples, fused)}
 
 
 def _cross_fuse_lives(

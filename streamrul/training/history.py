@@ -6,6 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from streamrul.arrays import Array, prefixed
+from streamrul.conditioning.noise import noise_of
 from streamrul.conditioning.scaling import Scaling, context_of
 from streamrul.config.fleet import Fleet
 from streamrul.engine.engine import Engine
@@ -92,7 +93,7 @@ def _stops_worn_out(ages: Array, margins: Array) -> bool:
     if len(ages) < 5:  # the Hampel filter needs a few readings before it can tell a spike
         return False
     close = _CLOSE_SHARE * abs(np.median(margins[: len(margins) // 10 + 1]))
-    noise = np.abs(np.diff(margins[-40:], 2)).mean() / np.sqrt(12 / np.pi)
+    noise = noise_of([margins[-40:]])
     count = int(np.clip((2 * noise / max(close, 1e-300)) ** 2, 1, min(len(ages) // 4, 30)))
     if count < 4 or ages[-count] == ages[-1]:
         return bool(margins[-1] + min(3 * noise, close) >= 0)

@@ -10,7 +10,7 @@ from streamrul.fusion.pooling import POOLS, pool
 from streamrul.fusion.rules import RULES
 from streamrul.fusion.samples import Samples
 from streamrul.fusion.similar_stages import apply_grid, learn_grid
-from streamrul.members.base import LEVELS, MEDIAN
+from streamrul.members.base import HIGH, LEVELS, LOW, MEDIAN
 from streamrul.training.score import scored
 
 _FEWEST_MEMBERS, _MOST_MEMBERS = 2, 4
@@ -37,9 +37,16 @@ def cross_fuse(samples: Samples, fold: Array, fusion: Fusion, horizon: float) ->
 
 
 def error_of(samples: Samples, fused: Array) -> float:
+    return _scored_mean(samples, np.nan_to_num(np.abs(fused[:, MEDIAN] / samples.rul - 1.0), nan=1.0))
+
+
+def coverage_of(samples: Samples, fused: Array) -> float:
+    return _scored_mean(samples, (fused[:, LOW] <= samples.rul) & (samples.rul <= fused[:, HIGH]))
+
+
+def _scored_mean(samples: Samples, values: Array) -> float:
     weight = samples.weight * scored(samples.age, samples.age + samples.rul) + 1e-12
-    relative = np.nan_to_num(np.abs(fused[:, MEDIAN] / samples.rul - 1.0), nan=1.0)
-    return float(np.average(relative, weights=weight))
+    return float(np.average(values, weights=weight))
 
 
 def of_members(samples: Samples, members: Sequence[int]) -> Samples:
