@@ -8,7 +8,7 @@ import hashlib
 from streamrul.engine.engine import Engine
 from streamrul.training.store import load_models
 from tests.fleets import make_readings
-from tests.test_released_formats import FLEETS, FOLDER
+from tests.released.test_formats import FLEETS, FOLDER
 
 for name, model in load_models(FOLDER / "models", FLEETS.values()).items():
     updates = Engine(FLEETS[name], model).step(make_readings(10, 1, missing=0.1))

@@ -8,10 +8,11 @@ import pytest
 
 from streamrul.config.load import load_config
 from streamrul.engine.engine import Engine
-from streamrul.records import Readings
+from streamrul.formats.lives import decode_lives
+from streamrul.records import Event, Readings
 from streamrul.training.store import load_models
 
-FOLDER = Path(__file__).parent / "fixtures" / "format-1"
+FOLDER = Path(__file__).parents[1] / "fixtures" / "format-1"
 FLEETS = load_config(FOLDER / "config.toml", {}).fleets
 STORED = json.loads((FOLDER / "expected.json").read_text())
 
@@ -33,3 +34,12 @@ def test_format_1(name, with_models):
         # Particle filters turn another CPU's rounding into other draws.
         np.testing.assert_allclose(updates.member_rul[-1], expected["members"], rtol=0.1)
         np.testing.assert_allclose(updates.quantiles[-1], expected["quantiles"], rtol=0.05)
+
+
+def test_a_finished_life_of_format_1_is_history_again():
+    message = (FOLDER / "finished-life.json").read_bytes()
+    stored, readings = json.loads(message), decode_lives([message], FLEETS["pumps"])
+    assert readings.time.tolist() == stored["ages"] and readings.time[-1] == stored["duration"]
+    np.testing.assert_array_equal(readings.values.T, np.array([*stored["signals"].values()], float))
+    assert np.flatnonzero(readings.event).tolist() == [len(readings) - 1]
+    assert readings.event[-1] == Event.FAILURE
