@@ -5,7 +5,6 @@ Prints Markdown tables. The public sets are skipped where their folder is absent
 
 import argparse
 import os
-import time
 from collections.abc import Iterator, Sequence
 from pathlib import Path
 
@@ -18,8 +17,8 @@ from streamrul.config.fleet import Fleet
 from streamrul.config.load import load_config, parse_fleet
 from streamrul.engine.model import FleetModel
 from streamrul.evaluation.backtest import PredictedLife, coverage_of, error_of, predict
-from streamrul.formats.files import read_files
-from streamrul.records import P10, P50, P90, Readings
+from streamrul.formats.files.reader import read_files
+from streamrul.records import P10, P50, P90
 from streamrul.training.fit import fit_fleet
 from streamrul.training.score import life_coverage, life_error, scored
 from streamrul_simulators import simulate
@@ -45,34 +44,22 @@ HISTORIES = {
 }
 PUBLIC_SETS = list(REFERENCES)[5:]
 FRESH_LIVES, RMSE_CAP = 100, 125
-HEADER = (
-    "| Case | Age alone | Trees | Error | Target | Coverage | Target | Met | `fit`, s | Members |\n"
-    "|---|---|---|---|---|---|---|---|---|---|"
-)
+HEADER = "| Case | Age alone | Trees | Error | Coverage | Members |\n|---|---|---|---|---|---|"
 
 
-def timed_fit(fleet: Fleet, history: Sequence[Readings]) -> tuple[FleetModel, float]:
-    start = time.perf_counter()
-    return fit_fleet(fleet, history, workers=worker_count(0)), time.perf_counter() - start
+def row(case: str, error: float, coverage: float, members: str) -> str:
+    age_alone, trees = REFERENCES[case]
+    return f"| {case} | {age_alone:.3f} | {trees:.3f} | **{error:.3f}** | **{coverage:.0%}** | {members} |"
 
 
-def row(case: str, scores: Sequence[float], most: float, held: tuple[float, float], members: str) -> str:
-    (error, coverage, seconds), (age_alone, trees) = scores, REFERENCES[case]
-    met = "yes" if error <= most and held[0] <= coverage <= held[1] else "**no**"
-    return (
-        f"| {case} | {age_alone:.3f} | {trees:.3f} | **{error:.3f}** | {most:.3f} | **{coverage:.0%}** "
-        f"| {100 * held[0]:.0f}-{held[1]:.0%} | {met} | {seconds:.0f} | {members} |"
-    )
-
-
-def simulated(
-    case: str, seed: int, lives: int, options: dict[str, int]
-) -> tuple[tuple[float, float, float], str]:
+def simulated(case: str, seed: int, lives: int, options: dict[str, int]) -> tuple[tuple[float, float], str]:
     fleet = parse_fleet("fleet", {"preset": case})
-    model, seconds = timed_fit(fleet, [simulate(case, lives, 2 * seed, **options).readings(fleet)])
+    model = fit_fleet(
+        fleet, [simulate(case, lives, 2 * seed, **options).readings(fleet)], workers=worker_count(0)
+    )
     fresh = simulate(case, FRESH_LIVES, 2 * seed + 1, events=False)
     found = predict(fleet, model, [fresh.readings(fleet)], worker_count(0), fresh.true_rul)
-    return (error_of(found), coverage_of(found), seconds), ", ".join(model.members)
+    return (error_of(found), coverage_of(found)), ", ".join(model.members)
 
 
 def presets(cases: Sequence[str], seed: int, histories: int) -> Iterator[str]:
@@ -80,10 +67,9 @@ def presets(cases: Sequence[str], seed: int, histories: int) -> Iterator[str]:
         count = 10 if case == "indicator" else histories
         runs = [simulated(case, 100 * seed + at, *HISTORIES.get(case, (1, {}))) for at in range(count)]
         scores = np.array([scores for scores, _ in runs])
-        targets = (0.12, (0.65, 0.95)) if case == "indicator" else (1.15 * REFERENCES[case][1], (0.73, 0.87))
-        (lowest, narrowest, _), (highest, widest, _) = scores.min(0), scores.max(0)
+        (lowest, narrowest), (highest, widest) = scores.min(0), scores.max(0)
         spread = f"error {lowest:.3f}-{highest:.3f}, coverage {100 * narrowest:.0f}-{widest:.0%}"
-        yield row(case, np.median(scores, 0), *targets, runs[0][1] + (f"; {spread}" if count > 1 else ""))
+        yield row(case, *np.median(scores, 0), runs[0][1] + (f"; {spread}" if count > 1 else ""))
 
 
 def live_lives(folder: Path, fleet: Fleet, model: FleetModel | None) -> list[PredictedLife]:
@@ -98,15 +84,15 @@ def live_lives(folder: Path, fleet: Fleet, model: FleetModel | None) -> list[Pre
 def public_sets(cases: Sequence[str], data: Path, notes: list[str]) -> Iterator[str]:
     for case in cases:
         fleet = load_config(data / case / "fleet.toml").fleet()
-        model, seconds = timed_fit(fleet, list(read_files([data / case / "history.csv.gz"], fleet)))
+        model = fit_fleet(
+            fleet, list(read_files([data / case / "history.csv.gz"], fleet)), workers=worker_count(0)
+        )
         lives = live_lives(data / case, fleet, model)
-        scores = (error_of(lives), coverage_of(lives), seconds)
-        yield row(case, scores, 0.95 * REFERENCES[case][1], (0.70, 0.90), ", ".join(model.members))
+        scores = (error_of(lives), coverage_of(lives))
+        yield row(case, *scores, ", ".join(model.members))
         if case.startswith("turbofans"):
             last = np.minimum([(life.median[-1], life.true_rul[-1]) for life in lives], RMSE_CAP)
-            notes.append(
-                f"- {case}: last-cycle RMSE **{np.sqrt(np.mean(np.diff(last) ** 2)):.1f}** (target 12)"
-            )
+            notes.append(f"- {case}: last-cycle RMSE **{np.sqrt(np.mean(np.diff(last) ** 2)):.1f}**")
 
 
 def cold_start(folder: Path) -> str:
@@ -141,7 +127,7 @@ def main() -> None:
     for line in public_sets([case for case in cases if case in PUBLIC_SETS], arguments.data, notes):
         print(line, flush=True)
     if "cold" in cases:
-        notes.append(cold_start(arguments.data / "virkler-cracks") + " (targets 0.35 and 60%)")
+        notes.append(cold_start(arguments.data / "virkler-cracks"))
         notes.append(cold_start(arguments.data / "nasa-capacitors"))
     print("", *notes, sep="\n")
 

@@ -21,7 +21,7 @@ from aiokafka.protocol.admin import DescribeGroupsRequest
 from aiokafka.protocol.group import LeaveGroupRequest
 
 from streamrul.config.load import load_config
-from streamrul.daemon.local_broker import LocalBroker
+from streamrul.daemon.kafka.local_broker import LocalBroker
 from streamrul.training.fit import fit_fleet
 from streamrul.training.store import save_model
 from streamrul_simulators import simulate

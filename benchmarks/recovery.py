@@ -15,9 +15,9 @@ from aiokafka import TopicPartition
 from confluent_kafka import Producer
 
 from streamrul.config.load import load_config
-from streamrul.daemon.connection import client_options, connect
-from streamrul.daemon.fetching import Cursor, Fetched, Fetcher
-from streamrul.daemon.local_broker import LocalBroker
+from streamrul.daemon.kafka.connection import client_options, connect
+from streamrul.daemon.kafka.fetching import Cursor, Fetched, Fetcher
+from streamrul.daemon.kafka.local_broker import LocalBroker
 from streamrul.training.fit import fit_fleet
 from streamrul.training.store import save_model
 from streamrul_simulators import simulate

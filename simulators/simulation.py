@@ -10,8 +10,8 @@ import polars as pl
 
 from streamrul.arrays import Array, Arrays
 from streamrul.config.fleet import Fleet
-from streamrul.config.table import parse_table, suggestion
-from streamrul.errors import InputError
+from streamrul.config.table import parse_table
+from streamrul.errors import InputError, suggestion
 from streamrul.records import Event, Readings
 from streamrul_simulators import capacitor, crack, fuel_cell, indicator, plant_filter
 from streamrul_simulators.case import Run

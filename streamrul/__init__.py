@@ -9,11 +9,15 @@ from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
     from streamrul.api import Predictor, fit, load_fleet, load_model, replay, save_model
+    from streamrul.channels import Context
     from streamrul.config.fleet import Fleet
+    from streamrul.distributions import LEVELS
     from streamrul.engine.model import FleetModel
-    from streamrul.errors import InputError
-    from streamrul.members.base import LEVELS, CannotLearn, Context, History, Life, Member, Ticks
-    from streamrul.members.transition import StateModel
+    from streamrul.errors import CannotLearn, InputError
+    from streamrul.history import History, Life
+    from streamrul.members.base import Member
+    from streamrul.members.particles.state_model import StateModel
+    from streamrul.ticks import Ticks
 
 __all__ = [
     "LEVELS",
@@ -39,9 +43,13 @@ _HOMES = {
     "api": ("Predictor", "fit", "load_fleet", "load_model", "replay", "save_model"),
     "config.fleet": ("Fleet",),
     "engine.model": ("FleetModel",),
-    "errors": ("InputError",),
-    "members.base": ("LEVELS", "CannotLearn", "Context", "History", "Life", "Member", "Ticks"),
-    "members.transition": ("StateModel",),
+    "channels": ("Context",),
+    "distributions": ("LEVELS",),
+    "errors": ("CannotLearn", "InputError"),
+    "history": ("History", "Life"),
+    "members.base": ("Member",),
+    "members.particles.state_model": ("StateModel",),
+    "ticks": ("Ticks",),
 }
 
 

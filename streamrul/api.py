@@ -11,11 +11,12 @@ from streamrul.config.fleet import Fleet
 from streamrul.config.load import load_config, parse_fleet
 from streamrul.engine.engine import Engine
 from streamrul.engine.model import FleetModel, definition_of
+from streamrul.engine.playback import play
 from streamrul.errors import InputError
-from streamrul.formats.files import read_batch, read_files, read_pairs
-from streamrul.formats.frames import as_polars, frame_of
-from streamrul.formats.playback import play
-from streamrul.formats.source import notes
+from streamrul.formats.files.data_frames import as_polars
+from streamrul.formats.files.reader import read_batch, read_files, read_pairs
+from streamrul.formats.files.source import notes
+from streamrul.formats.output.data_frame import frame_of
 from streamrul.records import Rejection, Updates
 from streamrul.training import store
 

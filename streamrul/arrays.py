@@ -2,6 +2,7 @@
 
 from typing import Any
 
+import numpy as np
 from numpy.typing import DTypeLike, NDArray
 
 Array = NDArray[Any]
@@ -20,3 +21,7 @@ def section(prefix: str, arrays: Arrays) -> Arrays:
     """The inverse of `prefixed`."""
     start = f"{prefix}/"
     return {name.removeprefix(start): array for name, array in arrays.items() if name.startswith(start)}
+
+
+def allocate(layout: Layout, rows: int) -> Arrays:
+    return {name: np.zeros((rows, *shape), dtype) for name, (shape, dtype) in layout.items()}

@@ -15,11 +15,20 @@ Function = TypeVar("Function", bound=Callable[..., Any])
 # Inlining keeps restarts exact: otherwise a call reaches one copy of its callee when freshly compiled and
 # another when loaded from the cache, and the two may order their sums differently.
 _OPTIONS: dict[str, Any] = {"cache": True, "nogil": True, "error_model": "numpy", "forceinline": True}
+_OPTIONS["_nrt"] = True  # left unsaid, it is inherited from whoever calls first
 
 
 def kernel(function: Function) -> Function:
     """Compile on first use and cache on disk."""
     return _compile(function, fastmath=False)  # left unsaid, it is inherited from whoever calls first
+
+
+def stage(function: Function) -> Function:
+    """A step of a kernel's loop. It may not allocate, and so is passed arrays at no cost.
+
+    A plain kernel counts references to each array that it is given, which can cost more than its work.
+    """
+    return _compile(function, fastmath=False, _nrt=False)
 
 
 def vector_kernel(function: Function) -> Function:
@@ -28,7 +37,7 @@ def vector_kernel(function: Function) -> Function:
 
 
 def _compile(function: Function, **options: Any) -> Function:
-    dispatcher = numba.njit(**_OPTIONS, **options)(function)
+    dispatcher = numba.njit(**_OPTIONS | options)(function)
     store = getattr(dispatcher, "_cache", None)
     if store is not None:
         load, save = store.load_overload, store.save_overload

@@ -10,6 +10,7 @@ from streamrul.arrays import Array
 
 QUANTILE_NAMES = ("p05", "p10", "p25", "p50", "p75", "p90", "p95")
 P10, P50, P90 = 1, 3, 5
+LARGEST_VALUE = 1e30  # squares and single precision stay finite; historians write such numbers for "bad"
 
 
 class Event(IntEnum):
@@ -147,7 +148,7 @@ class Updates:
     mean: Array  # NaN where `rul` is null
     quantiles: Array  # [update, QUANTILE_NAMES]
     p_fail: Array  # [update, horizon]
-    member_quantiles: Array  # [update, member, members.base.LEVELS]; NaN where the member gave nothing
+    member_quantiles: Array  # [update, member, LEVELS]; NaN where the member gave nothing
     member_rul: Array  # [update, member]: the median
     weights: Array  # [update, member]; 0 where the member gave nothing
     bias: Array

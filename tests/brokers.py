@@ -14,7 +14,7 @@ import pytest
 from confluent_kafka import OFFSET_BEGINNING, Consumer, KafkaError, KafkaException, Producer, TopicPartition
 from confluent_kafka.admin import AdminClient, NewTopic
 
-from streamrul.daemon.local_broker import LocalBroker
+from streamrul.daemon.kafka.local_broker import LocalBroker
 
 PATIENCE = 240.0  # seconds: enough for a first compile on a busy machine
 

@@ -6,7 +6,7 @@ import numpy as np
 
 from streamrul.config.load import parse_fleet
 from streamrul.engine.engine import Engine
-from streamrul.formats.updates import encode_updates
+from streamrul.formats.output.json_lines import encode_updates
 from streamrul.records import Event, Readings
 from streamrul.training.fit import fit_fleet
 

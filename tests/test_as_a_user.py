@@ -15,9 +15,9 @@ import polars as pl
 import pytest
 
 from streamrul.config.load import load_config
-from streamrul.daemon.local_broker import free_port
+from streamrul.daemon.kafka.local_broker import free_port
 from streamrul.evaluation.backtest import error_of, predict
-from streamrul.formats.files import read_files
+from streamrul.formats.files.reader import read_files
 from streamrul.training.score import life_error, scored
 from streamrul.training.store import load_models
 from tests.brokers import PATIENCE, consume, noida, produce  # noqa: F401

@@ -12,7 +12,8 @@ from streamrul.engine.model import FleetModel, definition_of
 from streamrul.evaluation.backtest import PredictedLife, error_of, predict
 from streamrul.evaluation.metrics import accuracy_index
 from streamrul.fusion.registry import resolve_method
-from streamrul.members.base import History, predict_lives
+from streamrul.history import History
+from streamrul.members.base import predict_lives
 from streamrul.members.registry import resolve
 from streamrul.records import P50
 from streamrul.training.history import segment

@@ -5,15 +5,16 @@ from collections.abc import Sequence
 import numpy as np
 
 from benchmarks.papers.tables import over_seeds, table, verdict
-from streamrul.arrays import Array, section
+from streamrul.arrays import Array, allocate, section
 from streamrul.conditioning.scaling import context_of
 from streamrul.config.load import parse_fleet
+from streamrul.distributions import LEVELS, MEDIAN
 from streamrul.engine.model import FleetModel
 from streamrul.evaluation import metrics
-from streamrul.members.base import LEVELS, MEDIAN, allocate, stack
-from streamrul.members.crack_growth import Growth
-from streamrul.members.crack_particles import DISTANCE, LOG_WEIGHT, CrackParticles
-from streamrul.members.measurement import draw_bags, learn_measurement, train_networks
+from streamrul.history import stack
+from streamrul.members.particles.crack import DISTANCE, LOG_WEIGHT, CrackParticles
+from streamrul.members.particles.crack_growth import Growth
+from streamrul.members.particles.measurement import draw_bags, learn_measurement, train_networks
 from streamrul.records import Readings
 from streamrul.training.fit import fit_fleet
 from streamrul.training.history import segment

@@ -10,8 +10,10 @@ from benchmarks.papers.tables import over_seeds, table, verdict
 from streamrul.arrays import Array
 from streamrul.conditioning.scaling import context_of, unfitted_scaling
 from streamrul.config.load import parse_fleet
+from streamrul.distributions import LEVELS, MEDIAN
 from streamrul.evaluation.metrics import alpha_lambda, alpha_lambda_probability
-from streamrul.members.base import LEVELS, MEDIAN, History, Life, predict_lives
+from streamrul.history import History, Life
+from streamrul.members.base import predict_lives
 from streamrul.members.registry import resolve
 from streamrul.training.history import segment
 from streamrul_simulators import simulate

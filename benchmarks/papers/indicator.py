@@ -6,12 +6,12 @@ import numpy as np
 
 from benchmarks.papers.tables import over_seeds, table, verdict
 from streamrul.arrays import Array, Arrays, section
-from streamrul.conditioning.percentile import PROFILE_LEVELS, profiles
 from streamrul.config.load import parse_fleet
 from streamrul.evaluation.backtest import predict
 from streamrul.evaluation.metrics import alpha_lambda, rmse
-from streamrul.members.brownian_reference import nearest_reference, time_to_threshold
-from streamrul.members.reference_profiles import TOP, filter_drift, mirrored
+from streamrul.members.similarity.brownian_reference import nearest_reference, time_to_threshold
+from streamrul.members.similarity.percentile import PROFILE_LEVELS, profiles
+from streamrul.members.similarity.reference_profiles import TOP, filter_drift, mirrored
 from streamrul.records import P50
 from streamrul.training.fit import fit_fleet
 from streamrul_simulators import simulate

@@ -1,4 +1,4 @@
-"""python -m benchmarks.speed [PART...]: speed and memory against their targets, as Markdown."""
+"""python -m benchmarks.speed [PART...]: speed and memory, as Markdown."""
 
 import argparse
 import importlib

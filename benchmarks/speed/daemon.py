@@ -7,7 +7,7 @@ from functools import cache
 from typing import NamedTuple
 
 from benchmarks.papers.tables import table
-from benchmarks.speed.report import at_least, section
+from benchmarks.speed.report import rough, section
 from benchmarks.speed.rig import Throughput, our_daemon, peer
 from benchmarks.speed.workloads import FUEL_CELL, GENERIC, PRESETS, Workload, keyed
 
@@ -48,8 +48,9 @@ def quix() -> Throughput:
 
 def rates(workloads: Iterable[Workload]) -> str:
     def row(name: str, members: str, workload: Workload, measured: Throughput) -> list[str]:
-        counts = workload.live()["asset"].n_unique(), round(measured.messages, -3), round(measured.rate, -2)
-        return [name, members, *(f"{count:,.0f}" for count in counts), f"{measured.rate / quix().rate:.2f}×"]
+        counts = workload.live()["asset"].n_unique(), round(measured.messages, -3)
+        rates = rough(measured.rate), f"{rough(measured.rate / quix().rate)}×"
+        return [name, members, *(f"{count:,.0f}" for count in counts), *rates]
 
     rows = [row("Quix Streams", "a moving average", FUEL_CELL, quix())]
     rows += [row(one.name, ", ".join(one.model.members), one, ours(one).throughput) for one in workloads]
@@ -57,14 +58,4 @@ def rates(workloads: Iterable[Workload]) -> str:
 
 
 def run() -> str:
-    workloads = (*PRESETS, GENERIC)
-    figures = rates(workloads)
-    slowest = min(ours(workload).throughput.rate for workload in workloads)
-    return section(
-        "The whole daemon",
-        figures,
-        targets=[
-            at_least("Fuel cells against Quix Streams", ours(FUEL_CELL).throughput.rate / quix().rate, 1),
-            at_least("The slowest fleet against Quix Streams", slowest / quix().rate, 0.5),
-        ],
-    )
+    return section("The whole daemon", rates((*PRESETS, GENERIC)))

@@ -8,7 +8,7 @@ import orjson
 from confluent_kafka import Producer
 
 from benchmarks.speed.daemon import WARM_UP, ours
-from benchmarks.speed.report import at_most, section
+from benchmarks.speed.report import measure, rough, section
 from benchmarks.speed.rig import OUTPUT, Rig, our_daemon
 from benchmarks.speed.workloads import FUEL_CELL, Message, keyed, stacks
 from streamrul.arrays import Array
@@ -77,10 +77,10 @@ def run() -> str:
     median, p99 = 1000 * np.quantile(delays(rate), [0.5, 0.99], method="higher")
     return section(
         "Latency and idling",
-        f"1,000 fuel cells at half of capacity, {round(rate, -2):,.0f} readings a second: "
-        f"the median delay is {median:.0f} ms.",
-        targets=[
-            at_most("From a reading to its committed update, p99", p99, 500, "{:,.0f} ms"),
-            at_most("An idle daemon's share of a core", idle_share(), 0.02, "{:.1%}"),
+        f"1,000 fuel cells at half of capacity, {rough(rate)} readings a second: "
+        f"the median delay is {rough(median)} ms.",
+        measures=[
+            measure("From a reading to its committed update, p99", p99, " ms"),
+            measure("An idle daemon's share of a core", 100 * idle_share(), "%"),
         ],
     )

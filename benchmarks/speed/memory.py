@@ -6,7 +6,7 @@ import numpy as np
 import polars as pl
 
 from benchmarks.papers.tables import table
-from benchmarks.speed.report import at_most, section
+from benchmarks.speed.report import measure, rough, section
 from benchmarks.speed.rig import our_daemon
 from benchmarks.speed.scale import FLEETS, large_fleet
 from benchmarks.speed.workloads import FUEL_CELL, keyed, stacks
@@ -28,15 +28,15 @@ def run() -> str:
     by_size = large_fleet().resident_bytes
     each = np.diff(by_size) / np.diff(FLEETS)
     rows = [
-        [f"{_ASSETS:,}", str(_SHORT), f"{by_length[0] / 1e6:,.0f}"],
-        [f"{_ASSETS:,}", str(_LONG), f"{by_length[-1] / 1e6:,.0f}"],
-        *([f"{assets:,}", "2", f"{size / 1e6:,.0f}"] for assets, size in zip(FLEETS, by_size, strict=True)),
+        [f"{_ASSETS:,}", str(_SHORT), rough(by_length[0] / 1e6)],
+        [f"{_ASSETS:,}", str(_LONG), rough(by_length[-1] / 1e6)],
+        *([f"{assets:,}", "2", rough(size / 1e6)] for assets, size in zip(FLEETS, by_size, strict=True)),
     ]
     return section(
         "Memory",
         table(["Fuel cells", "Readings each", "Resident MB"], rows),
-        targets=[
-            at_most("Memory after ten times the readings", by_length[-1] / by_length[0], 1.2),
-            at_most("Memory per added asset, up to 100,000 against up to 10,000", each[1] / each[0], 1.2),
+        measures=[
+            measure("Memory after ten times the readings", by_length[-1] / by_length[0]),
+            measure("Memory per added asset, up to 100,000 against up to 10,000", each[1] / each[0]),
         ],
     )

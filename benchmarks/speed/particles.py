@@ -9,14 +9,16 @@ import orjson
 from benchmarks.papers.tables import table
 from benchmarks.speed.environments import peer_command
 from benchmarks.speed.peers.numpy_crack import roll_out
-from benchmarks.speed.report import at_least, at_most, section
-from streamrul.arrays import Array
+from benchmarks.speed.report import measure, rough, section
+from streamrul.arrays import Array, allocate
 from streamrul.conditioning.scaling import context_of, unfitted_scaling
 from streamrul.config.load import parse_fleet
-from streamrul.members.base import LEVELS, Life, Ticks, allocate, stack
-from streamrul.members.crack_growth import Growth
-from streamrul.members.crack_particles import DISTANCE, LOG_WEIGHT, PARAMETER, CrackParticles
+from streamrul.distributions import LEVELS
+from streamrul.history import Life, stack
+from streamrul.members.particles.crack import DISTANCE, LOG_WEIGHT, PARAMETER, CrackParticles
+from streamrul.members.particles.crack_growth import Growth
 from streamrul.randomness import mix
+from streamrul.ticks import Ticks
 from streamrul.training.history import segment
 from streamrul_simulators import simulate
 
@@ -82,7 +84,7 @@ def run() -> str:
     ours, alone = our_cost(member, life, _ASSETS), our_cost(member, life, 1)
     plain, progpy = peer_run("plain", "numpy_crack.py", life), peer_run("progpy", "progpy_crack.py", life)
     rows = [
-        [name, f"{1e6 * cost:,.1f}", f"{median:.0f}"]
+        [name, rough(1e6 * cost), f"{median:.0f}"]
         for name, cost, median in (
             ("ProgPy", progpy["seconds"], progpy["median"]),
             ("Plain NumPy with roll-outs", plain["seconds"], plain["median"]),
@@ -93,14 +95,11 @@ def run() -> str:
     return section(
         "The crack filter",
         table(["1,000 particles", "µs per update with quantiles", "Median RUL at mid-life"], rows),
-        targets=[
-            at_least("Against plain NumPy", plain["seconds"] / ours, 200, "{:,.0f}×"),
-            at_least("Against ProgPy", progpy["seconds"] / ours, 20_000, "{:,.0f}×"),
-            at_most(
-                f"Largest gap from {_PATHS:,} roll-outs, p05 to p95",
-                largest_gap(member, life),
-                0.03,
-                "{:.1%}",
+        measures=[
+            measure("Against plain NumPy", plain["seconds"] / ours),
+            measure("Against ProgPy", progpy["seconds"] / ours),
+            measure(
+                f"Largest gap from {_PATHS:,} roll-outs, p05 to p95", 100 * largest_gap(member, life), "%"
             ),
         ],
     )

@@ -9,12 +9,12 @@ from pathlib import Path
 import streamrul
 from benchmarks.papers.tables import table
 from benchmarks.speed.daemon import ours
-from benchmarks.speed.report import section
+from benchmarks.speed.report import rough, section
 from benchmarks.speed.workloads import FUEL_CELL, keyed
-from streamrul.daemon.intake import STEP
+from streamrul.daemon.input.partition_group import STEP
 from streamrul.engine.engine import Engine
-from streamrul.formats.messages import MessageDecoder
-from streamrul.formats.updates import encode_updates
+from streamrul.formats.messages.decoder import MessageDecoder
+from streamrul.formats.output.json_lines import encode_updates
 
 _PACKAGE = Path(streamrul.__file__).parent
 _SMALL = 0.01  # of the whole
@@ -48,5 +48,5 @@ def run() -> str:
         whole - loop - sum(costs.values())
     )
     shown["The whole daemon"] = whole
-    rows = [[name, f"{1e6 * cost:.2f}", f"{cost / whole:.0%}"] for name, cost in shown.items()]
+    rows = [[name, rough(1e6 * cost), f"{cost / whole:.0%}"] for name, cost in shown.items()]
     return section("Where the time goes", table(["Fuel-cell update", "µs", "Share"], rows))

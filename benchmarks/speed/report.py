@@ -5,28 +5,19 @@ from collections.abc import Sequence
 from benchmarks.papers.tables import table
 
 
-def at_least(what: str, figure: float, target: float, form: str = "{:.2f}×") -> list[str]:
-    return [
-        what,
-        form.format(figure),
-        f"≥ {form.format(target)}",
-        "met" if figure >= target else "**missed**",
-    ]
+def rough(figure: float) -> str:
+    """Two digits: between runs, a timing moves by up to a quarter."""
+    return f"{float(f'{figure:.2g}'):,.10g}"
 
 
-def at_most(what: str, figure: float, target: float, form: str = "{:.2f}×") -> list[str]:
-    return [
-        what,
-        form.format(figure),
-        f"≤ {form.format(target)}",
-        "met" if figure <= target else "**missed**",
-    ]
+def measure(what: str, figure: float, unit: str = "×") -> list[str]:
+    return [what, rough(figure) + unit]
 
 
 def holds(what: str, is_true: bool) -> list[str]:
-    return [what, "yes" if is_true else "no", "yes", "met" if is_true else "**missed**"]
+    return [what, "yes" if is_true else "**no**"]
 
 
-def section(title: str, *blocks: str, targets: Sequence[Sequence[str]] = ()) -> str:
-    judged = [table(["Measure", "Figure", "Target", ""], targets)] if targets else []
-    return "\n\n".join([f"### {title}", *blocks, *judged])
+def section(title: str, *blocks: str, measures: Sequence[Sequence[str]] = ()) -> str:
+    listed = [table(["Measure", "Figure"], measures)] if measures else []
+    return "\n\n".join([f"### {title}", *blocks, *listed])

@@ -15,7 +15,7 @@ from confluent_kafka import Consumer, TopicPartition
 
 from benchmarks.speed.environments import peer_command
 from benchmarks.speed.workloads import Message, Workload
-from streamrul.daemon.local_broker import Kind, LocalBroker
+from streamrul.daemon.kafka.local_broker import Kind, LocalBroker
 from tests.brokers import PATIENCE, create_topics, produce
 from tests.daemon.harness import Process, get
 

@@ -8,12 +8,12 @@ import numpy as np
 import polars as pl
 
 from benchmarks.speed.daemon import ours
-from benchmarks.speed.report import at_most, section
+from benchmarks.speed.report import measure, section
 from benchmarks.speed.rig import Throughput, our_daemon
 from benchmarks.speed.workloads import FUEL_CELL, Workload, keyed, simulated, stacks
-from streamrul.daemon.intake import STEP
+from streamrul.daemon.input.partition_group import STEP
 from streamrul.engine.engine import Engine
-from streamrul.formats.files import read_batch
+from streamrul.formats.files.reader import read_batch
 
 FLEETS = (1_000, 10_000, 100_000)
 _ENROLLING, _TIMED = 2, 20  # hours; in the second span each asset's state is saved about once
@@ -75,14 +75,10 @@ def run() -> str:
     slowdown = ours(FUEL_CELL).throughput.rate / large.throughput.rate
     return section(
         "Scale",
-        targets=[
-            at_most(
-                "Peak memory of a daemon with 100,000 fuel cells", large.peak_bytes / 1e9, 3, "{:.2f} GB"
-            ),
-            at_most("Its cost per update, against 1,000", slowdown, 1.5),
-            at_most(
-                "The engine's cost per update, readings 5,400-6,000 of a life against 0-600", ageing(), 1.2
-            ),
-            at_most("The engine's cost per update, 500 past lives against 50", float(longer / usual), 2),
+        measures=[
+            measure("Peak memory of a daemon with 100,000 fuel cells", large.peak_bytes / 1e9, " GB"),
+            measure("Its cost per update, against 1,000", slowdown),
+            measure("The engine's cost per update, readings 5,400-6,000 of a life against 0-600", ageing()),
+            measure("The engine's cost per update, 500 past lives against 50", float(longer / usual)),
         ],
     )

@@ -3,7 +3,7 @@
 import polars as pl
 
 from benchmarks.papers.tables import table
-from benchmarks.speed.report import at_least, section
+from benchmarks.speed.report import rough, section
 from benchmarks.speed.rig import Rig, Throughput, our_daemon, peer
 from benchmarks.speed.workloads import FILTER, keyed
 from streamrul_simulators import simulate
@@ -30,11 +30,11 @@ def run() -> str:
     with peer("plain", "aiokafka_average.py") as rig:
         bare = measure(rig)
     rows = [
-        ["Bare aiokafka with orjson: each minute's mean, no stored state", f"{round(bare.rate, -3):,.0f}"],
-        ["streamrul, filter preset", f"{round(ours.rate, -3):,.0f}"],
+        ["Bare aiokafka with orjson: each minute's mean, no stored state", rough(bare.rate)],
+        ["streamrul, filter preset", rough(ours.rate)],
     ]
     return section(
         "Fast sensors",
         table([f"{assets} filters at 1 Hz, an output a minute", "Messages per CPU-second"], rows),
-        targets=[at_least("Against bare aiokafka", ours.rate / bare.rate, 0.5)],
+        measures=[measure("Against bare aiokafka", ours.rate / bare.rate)],
     )

@@ -10,8 +10,8 @@ from benchmarks.speed.report import section
 from benchmarks.speed.scale import FLEETS, large_fleet
 from benchmarks.speed.workloads import FUEL_CELL, keyed, stacks
 from streamrul.engine.engine import Engine
-from streamrul.formats.files import read_batch
-from streamrul.formats.updates import encode_updates
+from streamrul.formats.files.reader import read_batch
+from streamrul.formats.output.json_lines import encode_updates
 
 _HEADROOM = 2  # latency is measured at half of capacity
 
@@ -29,7 +29,7 @@ def run() -> str:
         daemons = max(math.ceil(_HEADROOM * cores), math.ceil(assets / FLEETS[-1]))
         memory = daemons * large.resident_bytes[0] + (assets - daemons * FLEETS[0]) * asset_bytes
         traffic = (
-            f"{assets * size / 1e6:.3g}" for size in (reading_bytes, update_bytes, measured.state_bytes)
+            f"{assets * size / 1e6:.2g}" for size in (reading_bytes, update_bytes, measured.state_bytes)
         )
         basis = "measured" if assets in (FLEETS[0], FLEETS[-1]) else "projected"
         rows.append([f"{assets:,}", f"{cores:.2g}", f"{memory / 1e9:.1f}", daemons, *traffic, basis])

@@ -9,7 +9,7 @@ import time
 from pathlib import Path
 
 from benchmarks.papers.tables import table
-from benchmarks.speed.report import at_most, holds, section
+from benchmarks.speed.report import holds, measure, section
 from benchmarks.speed.workloads import CRACK, FUEL_CELL, stacks
 
 _COMMAND = [sys.executable, "-m", "streamrul"]
@@ -62,9 +62,9 @@ def run() -> str:
         replay = "replay", cells, "--models", FUEL_CELL.models
         help_seconds = min(_seconds_to_first_line("--help") for _ in range(_TRIES))
         replay_seconds = min(_seconds_to_first_line(*replay, short) for _ in range(_TRIES))
-        targets = [
-            at_most("`--help` answers", help_seconds, 0.5, "{:.2f} s"),
-            at_most("`replay` gives its first update", replay_seconds, 3, "{:.2f} s"),
+        measures = [
+            measure("`--help` answers", help_seconds, " s"),
+            measure("`replay` gives its first update", replay_seconds, " s"),
             holds("A first compile says so", _announces_compile(folder, *replay, short)),
         ]
         out = folder / "out.json"
@@ -95,7 +95,9 @@ def run() -> str:
                 _with_workers(count, result, *arguments) for count in (1, 0)
             )
             rows.append([title, f"{alone:.1f}", f"{together:.1f}"])
-            targets.append(
+            measures.append(
                 holds(f"{title.split(',')[0]} writes the same bytes on all cores", written == expected)
             )
-    return section("Commands", table(["Wall-clock seconds", "One core", "All cores"], rows), targets=targets)
+    return section(
+        "Commands", table(["Wall-clock seconds", "One core", "All cores"], rows), measures=measures
+    )

@@ -17,7 +17,7 @@ import streamrul_simulators
 from streamrul.config.fleet import Fleet
 from streamrul.config.load import parse_config
 from streamrul.engine.model import FleetModel
-from streamrul.formats.files import read_batch
+from streamrul.formats.files.reader import read_batch
 from streamrul.training.fit import fit_fleet
 from streamrul.training.store import load_models, save_model
 from streamrul_simulators import simulate

@@ -6,6 +6,7 @@ import sys
 
 import typer
 
+from streamrul.cli.terminal import printable
 from streamrul.errors import InputError
 
 # Each is a function of the same name in a module of the same name.
@@ -34,8 +35,3 @@ def main() -> None:
         # The reader left, as `head` does; keep the interpreter from complaining at exit.
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
         sys.exit(1)
-
-
-def printable(text: str) -> str:
-    """Users' text must not steer the terminal."""
-    return "".join(letter if letter.isprintable() else repr(letter)[1:-1] for letter in text)

@@ -6,8 +6,8 @@ from typing import TYPE_CHECKING, Annotated
 
 import typer
 
-from streamrul.cli.app import printable
 from streamrul.cli.options import ConfigArgument, FleetOption, PairsOption, WorkersOption, worker_count
+from streamrul.cli.terminal import printable
 from streamrul.errors import InputError
 
 if TYPE_CHECKING:
@@ -38,7 +38,7 @@ def evaluate(
     from streamrul.config.load import load_config
     from streamrul.evaluation.folds import cross_validate
     from streamrul.evaluation.scores import document, score
-    from streamrul.formats.files import read_files, read_pairs
+    from streamrul.formats.files.reader import read_files, read_pairs
 
     fleet = load_config(config).fleet(fleet_name)
     _check_outputs([path for path in (report, json) if path], [config, *history, *([pairs] if pairs else [])])

@@ -6,8 +6,8 @@ from typing import TYPE_CHECKING, Annotated
 
 import typer
 
-from streamrul.cli.app import printable
 from streamrul.cli.options import ConfigArgument, FleetOption, PairsOption, WorkersOption, worker_count
+from streamrul.cli.terminal import printable
 from streamrul.errors import InputError
 
 if TYPE_CHECKING:
@@ -31,7 +31,7 @@ def fit(
     workers: WorkersOption = 0,
 ) -> None:
     """Learn a fleet's models from past lives."""
-    from streamrul.cli.progress import progress_bar
+    from streamrul.cli.progress import in_bytes, progress_bar
     from streamrul.config.load import load_config
 
     settings = load_config(config)
@@ -39,17 +39,14 @@ def fit(
     if out.exists() and not out.is_dir():
         raise InputError(f"{out}: --out must name a folder")
 
-    from streamrul.formats.files import read_files, read_pairs
+    from streamrul.formats.files.reader import read_files, read_pairs
     from streamrul.training.fit import fit_fleet
     from streamrul.training.store import save_model
 
     files = [Path(entry) for entry in history if not entry.startswith(_TOPIC)]
     topics = [entry.removeprefix(_TOPIC) or None for entry in history if entry.startswith(_TOPIC)]
     with progress_bar() as progress:
-
-        def reading(done: int, total: int | None) -> None:
-            progress("reading the history", 0.1 * done / total if total else 0.0)
-
+        reading = in_bytes(progress, "reading the history", 0.1)
         batches = list(read_files(files, fleet, reading)) if files else []
         for topic in topics:
             from streamrul.daemon.lives_topic import read_lives

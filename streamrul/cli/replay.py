@@ -13,7 +13,6 @@ from streamrul.cli.options import ConfigArgument, FleetOption, ModelsOption, Wor
 from streamrul.errors import InputError
 
 if TYPE_CHECKING:
-    from streamrul.formats.files import Progress
     from streamrul.records import Rejection
 
 _NAMED_REJECTIONS = 5
@@ -43,18 +42,19 @@ def replay(
     ):
         raise InputError(f"{out}: --out would overwrite an input")
 
+    from streamrul.cli.progress import in_bytes, progress_bar
     from streamrul.engine.engine import Engine
-    from streamrul.formats.files import read_files
-    from streamrul.formats.playback import play
-    from streamrul.formats.updates import encode_lines
+    from streamrul.engine.playback import play
+    from streamrul.formats.files.reader import read_files
+    from streamrul.formats.output.json_lines import encode_lines
     from streamrul.training.store import load_models
 
     model = None if models is None else load_models(models, [chosen])[chosen.name]
     engine = Engine(chosen, model, worker_count(workers))
     rejected: Counter[str] = Counter()
     published = duplicates = 0
-    with _output(out) as sink, _progress_bar(hidden=sink.isatty()) as progress:
-        for updates in play(engine, read_files(files, chosen, progress)):
+    with _output(out) as sink, progress_bar(hidden=sink.isatty() or not sys.stderr.isatty()) as progress:
+        for updates in play(engine, read_files(files, chosen, in_bytes(progress, "replaying"))):
             sink.write(encode_lines(updates))
             sink.flush()
             published, duplicates = published + len(updates), duplicates + updates.duplicates
@@ -81,7 +81,7 @@ def _described(rejection: "Rejection") -> str:
 
 
 def _tell(text: str) -> None:
-    from streamrul.cli.app import printable
+    from streamrul.cli.terminal import printable
 
     print(printable(text), file=sys.stderr)
 
@@ -112,16 +112,3 @@ def _output(path: Path | None) -> Iterator[BinaryIO]:
     finally:
         if not in_place and draft.exists():
             draft.unlink()
-
-
-@contextmanager
-def _progress_bar(hidden: bool) -> Iterator["Progress | None"]:
-    if hidden or not sys.stderr.isatty():
-        yield None
-        return
-    from rich.console import Console
-    from rich.progress import Progress as Bar
-
-    with Bar(console=Console(stderr=True), transient=True, redirect_stdout=False) as bar:
-        task = bar.add_task("Replaying", total=None)
-        yield lambda done, total: bar.update(task, completed=done, total=total or None)

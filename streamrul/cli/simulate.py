@@ -102,22 +102,21 @@ def _parse_options(assignments: list[str]) -> dict[str, str]:
 def _produce(frame: "pl.DataFrame", bootstrap: str, topic: str, sparse: str | None, speed: float) -> None:
     import asyncio
     import json
-    import logging
-
-    from aiokafka.errors import KafkaError
 
     from streamrul.cli.progress import progress_bar
+    from streamrul.daemon.kafka.connection import TRANSIENT
+    from streamrul.daemon.logs import silence_client
     from streamrul_simulators.producer import produce, topics_of
 
     if not re.fullmatch(r"[A-Za-z0-9._-]{1,200}", topic):
         raise InputError(f"--topic {topic!r}: use letters, digits, '.', '_' and '-'")
     if not all(re.fullmatch(r"\S+:[0-9]{1,5}", server.strip()) for server in bootstrap.split(",")):
         raise InputError(f"--kafka {bootstrap!r}: write HOST:PORT")
-    logging.getLogger("aiokafka").setLevel(logging.CRITICAL)  # what matters comes back as an exception
+    silence_client()  # what matters comes back as an exception
     print(f"The fleet's config needs: topics = {json.dumps(topics_of(topic, sparse))}", file=sys.stderr)
     try:
         with progress_bar() as progress:
             asyncio.run(produce(frame, bootstrap, topic, sparse, speed, progress))
-    except KafkaError as error:
+    except TRANSIENT as error:
         print(f"error: cannot produce to {bootstrap}: {error}", file=sys.stderr)
         raise typer.Exit(1) from None

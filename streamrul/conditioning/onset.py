@@ -11,7 +11,30 @@ BLOCKS = np.dtype(
     [("index", "f8"), ("sum", "f8"), ("count", "f8"), ("earlier_mean", "f8"), ("earlier_count", "f8")]
 )
 _SIGNIFICANT = 4.0  # deviations
-_WORN_SHARE = 0.1
+_WORN_SHARE = 0.1  # of the way to the threshold
+_CLEAR = 2.0  # deviations by which the level must be past normal
+_FEWEST_READINGS, _SMOOTHED_READINGS = 3, 16  # the level's noise is that of a mean of at most so many
+
+
+@kernel
+def clear_blocks(blocks: Record) -> None:
+    blocks["sum"] = blocks["count"] = blocks["earlier_count"] = 0.0
+
+
+@kernel
+def find_onset(
+    blocks: Record,
+    wear: Record,
+    margin: float,
+    noises: tuple[float, float],
+    age: float,
+    window: float,
+    normal: float,
+) -> float:
+    """The age at onset, or NaN. `noises` are the estimates before and after this reading."""
+    if window > 0.0 and window_rose(blocks, margin, noises[0], age, window):
+        return max(age - window, 0.0)
+    return age if level_left_normal(wear, noises[1], normal) else np.nan
 
 
 @kernel
@@ -35,9 +58,9 @@ def window_rose(blocks: Record, margin: float, noise: float, age: float, window:
 @kernel
 def level_left_normal(wear: Record, noise: float, normal_margin: float) -> bool:
     """Past the configured normal level or, without one, a tenth of the way to the threshold."""
+    if wear["seen"] < _FEWEST_READINGS:
+        return False
     if math.isnan(normal_margin):
-        worn = wear["level"] - wear["best"]
-        return bool(wear["seen"] >= 3 and worn > max(-_WORN_SHARE * wear["best"], 2.0 * noise))
-    return bool(
-        wear["seen"] >= 3 and wear["level"] - noise / math.sqrt(min(wear["seen"], 16)) * 2.0 > normal_margin
-    )
+        return bool(wear["level"] - wear["best"] > max(-_WORN_SHARE * wear["best"], _CLEAR * noise))
+    doubt = noise / math.sqrt(min(wear["seen"], _SMOOTHED_READINGS))
+    return bool(wear["level"] - doubt * _CLEAR > normal_margin)

@@ -5,13 +5,16 @@ from typing import NamedTuple
 
 import numpy as np
 
-from streamrul.arrays import Array
-from streamrul.compiled import kernel
+from streamrul.arrays import Array, Record
+from streamrul.channels import Channel, Context
+from streamrul.compiled import kernel, stage
 from streamrul.config.fleet import Fleet
-from streamrul.members.base import Channel, Context
+from streamrul.records import LARGEST_VALUE
 
 AS_MEASURED, STANDARDISED, RELATIVE = range(3)
-BASELINE_READINGS = 5
+_BASELINE_READINGS = 5  # of a new asset, which give a relative signal its new value
+_PLAUSIBLE_START = 0.7, 1.4  # times the new value so far: a first reading further off is a spike
+_HEALTH_WHEN_NORMAL = 0.25  # the index scatters by about this much among new assets
 HEALTH = "health_index"
 
 
@@ -59,11 +62,13 @@ def context_of(fleet: Fleet, scaling: Scaling) -> Context:
             Channel(name, signal.role == "condition", signal.direction, threshold, normal, signal.sensor_bias)
         )
     if len(scaling.health):
-        channels.append(Channel(HEALTH, direction=1, threshold=1.0, normal=0.25, is_learned=True))
+        channels.append(
+            Channel(HEALTH, direction=1, threshold=1.0, normal=_HEALTH_WHEN_NORMAL, is_learned=True)
+        )
     return Context(tuple(channels), fleet.seed)
 
 
-@kernel
+@stage
 def nearest_regime(conditions: Array, centre: Array, spread: Array) -> int:
     best, shortest = 0, math.inf
     for regime in range(len(centre)):
@@ -73,3 +78,51 @@ def nearest_regime(conditions: Array, centre: Array, spread: Array) -> int:
         if distance < shortest:
             best, shortest = regime, distance
     return best
+
+
+@stage
+def scale_reading(
+    scaling: Scaling, channels: Array, row: int, values: Array, conditions: Array, scaled: Array
+) -> None:
+    """Write `scaled[signal]`. `conditions` is scratch space."""
+    for at in range(len(conditions)):
+        value = values[scaling.conditions[at]]
+        if math.isnan(value):
+            value = channels[row, scaling.conditions[at]]["held"]
+        conditions[at] = scaling.usual[at] if math.isnan(value) else value
+    regime = nearest_regime(conditions, scaling.centre, scaling.spread) if len(scaling.centre) > 1 else 0
+    for signal in range(len(scaling.mode)):
+        value, mode = values[signal], scaling.mode[signal]
+        if mode in (STANDARDISED, RELATIVE) and not math.isnan(value):
+            expected = scaling.offset[regime, signal]
+            for at in range(len(conditions)):
+                expected += scaling.slope[regime, signal, at] * (conditions[at] - scaling.centre[regime, at])
+            if mode == STANDARDISED:
+                value = (value - expected) / scaling.scale[regime, signal]
+            else:
+                value = _relative(channels[row, signal], value / expected, scaling.trust[signal])
+        scaled[signal] = value if abs(value) < LARGEST_VALUE else np.nan
+
+
+@kernel
+def _relative(channel: Record, value: float, trust: float) -> float:
+    """As a multiple of the asset's new value: the fleet's, corrected by its own first readings."""
+    count, (low, high) = channel["baseline_count"], _PLAUSIBLE_START
+    plausible = (
+        trust + count < 2.0 or low < value * (trust + count) / (trust + channel["baseline_sum"]) < high
+    )
+    if count < _BASELINE_READINGS:
+        channel["baseline_sum"] += value if plausible else (trust + channel["baseline_sum"]) / (trust + count)
+        channel["baseline_count"] += 1.0
+    return float(value * (trust + channel["baseline_count"]) / (trust + channel["baseline_sum"]))
+
+
+@stage
+def health_index(weights: Array, channels: Array, row: int, scaled: Array) -> float:
+    """intercept + Σ weight · last value; NaN where this reading has none of its signals."""
+    index, is_fresh = weights[-1], False
+    for signal in range(len(weights) - 1):
+        is_fresh |= weights[signal] != 0.0 and not math.isnan(scaled[signal])
+        if not math.isnan(channels[row, signal]["held"]):
+            index += weights[signal] * channels[row, signal]["held"]
+    return float(index) if is_fresh else np.nan

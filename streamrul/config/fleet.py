@@ -6,7 +6,8 @@ from typing import Annotated, Any, Literal, Self
 from pydantic import Field, PositiveFloat, model_validator
 
 from streamrul.config.inputs import InputSettings
-from streamrul.config.table import Table, suggestion
+from streamrul.config.table import Table
+from streamrul.errors import suggestion
 
 RESERVED_NAMES = ("asset", "time", "event", "age")
 _TOPIC_NAME = re.compile(r"[A-Za-z0-9._-]{1,200}")

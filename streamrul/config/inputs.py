@@ -5,7 +5,8 @@ from zoneinfo import ZoneInfo, available_timezones
 
 from pydantic import Field, field_validator, model_validator
 
-from streamrul.config.table import Table, suggestion
+from streamrul.config.table import Table
+from streamrul.errors import suggestion
 
 SECONDS_PER_UNIT = {"s": 1.0, "min": 60.0, "h": 3600.0, "d": 86400.0}
 OWN_FIELDS = ("asset", "time", "event", "age")

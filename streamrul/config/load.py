@@ -12,8 +12,8 @@ from pydantic import Field
 from streamrul.config.fleet import Fleet
 from streamrul.config.http import HttpConfig
 from streamrul.config.kafka import KafkaConfig
-from streamrul.config.table import Table, parse_table, suggestion
-from streamrul.errors import InputError
+from streamrul.config.table import Table, parse_table
+from streamrul.errors import InputError, suggestion
 
 _ENVIRONMENT_PREFIX = "STREAMRUL_"
 _PRESETS = resources.files("streamrul.config.presets")

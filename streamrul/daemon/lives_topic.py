@@ -4,7 +4,7 @@ import asyncio
 
 from streamrul.config.fleet import Fleet
 from streamrul.config.load import Config
-from streamrul.daemon.connection import (
+from streamrul.daemon.kafka.connection import (
     TRANSIENT,
     Options,
     client_options,
@@ -14,11 +14,11 @@ from streamrul.daemon.connection import (
     kafka_of,
     raise_if_refused,
 )
-from streamrul.daemon.fetching import Cursor, Fetcher
+from streamrul.daemon.kafka.fetching import Cursor, Fetcher
+from streamrul.daemon.kafka.topics import Topics, partition_counts
 from streamrul.daemon.logs import silence_client
-from streamrul.daemon.topics import Topics, partition_counts
 from streamrul.errors import InputError
-from streamrul.formats.lives import decode_lives
+from streamrul.formats.messages.finished_lives import decode_lives
 from streamrul.records import Readings
 
 _ATTEMPTS = 2  # the second would be logged, and a command's standard output is not for logs

@@ -1,4 +1,4 @@
-"""One partition's engine, and the records that each of its steps commits. No I/O: it runs in the worker."""
+"""One partition's engine, and the records that each of its steps commits. No I/O: it is all computation."""
 
 import secrets
 import time
@@ -6,23 +6,23 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 
 import numpy as np
-from aiokafka import TopicPartition
 
 from streamrul.arrays import Array
 from streamrul.config.fleet import Fleet
 from streamrul.config.kafka import KafkaConfig
-from streamrul.daemon import state_format
-from streamrul.daemon.dead_letters import DeadLetter, Origin
-from streamrul.daemon.intake import Batch
-from streamrul.daemon.pool import Pool
-from streamrul.daemon.roster import Roster
-from streamrul.daemon.state_format import Entry, SavedAsset
-from streamrul.daemon.topics import Topics
-from streamrul.daemon.writing import Commit, Packer, Parcel
+from streamrul.daemon.input.buffer import Buffer
+from streamrul.daemon.input.dead_letters import DeadLetter, Origin
+from streamrul.daemon.input.partition_group import Batch
+from streamrul.daemon.kafka import TopicPartition
+from streamrul.daemon.kafka.topics import Topics
+from streamrul.daemon.kafka.writing import Commit, Packer, Parcel
+from streamrul.daemon.state import changelog
+from streamrul.daemon.state.changelog import Entry, SavedAsset
+from streamrul.daemon.state.checkpoints import Checkpoints
 from streamrul.engine.engine import Engine
 from streamrul.engine.model import FleetModel
-from streamrul.formats.lives import encode_life
-from streamrul.formats.updates import encode_updates
+from streamrul.formats.messages.finished_lives import encode_life
+from streamrul.formats.output.json_lines import encode_updates
 from streamrul.records import Updates
 
 
@@ -52,7 +52,7 @@ class Processor:
         self.fleet, self.partition = fleet, partition
         self.engine = Engine(fleet, model)
         self.state = TopicPartition(topics.states[fleet.name], partition)
-        self.roster = Roster(counts[self.state.topic])
+        self.checkpoints = Checkpoints(counts[self.state.topic])
         self.step = 0  # the last one done
         self._token = secrets.randbits(64)
         self._write_ahead = not kafka.exactly_once
@@ -63,11 +63,11 @@ class Processor:
         )
 
     def take_over(self) -> Commit:
-        return Commit(state=self._pack_state({state_format.OWNER: state_format.encode_owner(self._token)}))
+        return Commit(state=self._pack_state({changelog.OWNER: changelog.encode_owner(self._token)}))
 
     def strangers(self, batch: Batch) -> list[str]:
         """The batch's new assets, as far as there is room for them."""
-        assets, known = batch.used.asset.tolist(), self.roster.numbers
+        assets, known = batch.used.asset.tolist(), self.checkpoints.numbers
         if all(map(known.__contains__, assets)):
             return []
         new = [asset for asset in dict.fromkeys(assets) if asset not in known]
@@ -75,25 +75,25 @@ class Processor:
 
     def process(self, batch: Batch, strangers: Sequence[str], elsewhere: Mapping[str, int]) -> Outcome:
         """`elsewhere` gives the partition of those strangers that already live on another."""
-        self.step, now, roster = self.step + 1, time.time(), self.roster
+        self.step, now, checkpoints = self.step + 1, time.time(), self.checkpoints
         new = [asset for asset in strangers if asset not in elsewhere]
-        to_save = dict(zip(new, roster.enrol(new, self.step, now), strict=True)) if new else {}
+        to_save = dict(zip(new, checkpoints.enrol(new, self.step, now), strict=True)) if new else {}
 
-        numbers = roster.numbers_of(batch.used.asset.tolist())
+        numbers = checkpoints.numbers_of(batch.used.asset.tolist())
         refused = [self._refuse(batch.used, at, elsewhere) for at in np.flatnonzero(numbers < 0).tolist()]
-        wanted = roster.lacks(numbers, self.step)
+        wanted = checkpoints.lacks(numbers, self.step)
         updates = self.feed(batch.used, wanted)
-        updates.seq = roster.number_updates(updates.assets, updates.seq)
+        updates.seq = checkpoints.number_updates(updates.assets, updates.seq)
         rejected = [DeadLetter(Origin.decode(it.origin), it.reason, it.detail) for it in updates.rejections]
         letters = [*batch.unreadable, *refused, *rejected]
 
         touched = np.flatnonzero(np.bincount(numbers[wanted]))
-        next_seq = roster.next_seq(touched)
-        roster.heard(touched, next_seq, self.step, now)
-        roster.worked(batch.used.size, len(updates))
+        next_seq = checkpoints.next_seq(touched)
+        checkpoints.heard(touched, next_seq, self.step, now)
+        checkpoints.worked(batch.used.size, len(updates))
         entry = Entry(
             step=self.step,
-            oldest=roster.oldest_step(self.step),
+            oldest=checkpoints.oldest_step(self.step),
             time=now,
             write_ahead=self._write_ahead,
             topics=list(self.fleet.topics),
@@ -104,18 +104,18 @@ class Processor:
             numbers=touched,
             next_seq=next_seq,
         )
-        snapshots = self._snapshots(roster.due(self.step, now))
+        snapshots = self._snapshots(checkpoints.due(self.step, now))
         state = self._asset_records(to_save | snapshots)
         if self._write_ahead:
-            state[state_format.PUBLISHED] = state_format.encode_published(self._token, self.step)
-        journal = {state_format.entry_key(self.step): state_format.encode_entry(self._token, entry)}
+            state[changelog.PUBLISHED] = changelog.encode_published(self._token, self.step)
+        journal = {changelog.entry_key(self.step): changelog.encode_entry(self._token, entry)}
         commit = Commit(
             self._pack_state(journal), self._pack_output(updates, letters), self._pack_state(state)
         )
         return Outcome(commit, updates, int(wanted.sum()), letters, len(snapshots))
 
-    def feed(self, pool: Pool, wanted: Array) -> Updates:
-        chosen = pool if wanted.all() else pool.take(wanted)
+    def feed(self, buffer: Buffer, wanted: Array) -> Updates:
+        chosen = buffer if wanted.all() else buffer.take(wanted)
         return self.engine.step(chosen.readings(self.fleet.topics, self.partition))
 
     def save(self, numbers: Array) -> Outcome:
@@ -124,16 +124,16 @@ class Processor:
 
     def expire(self, assets: Sequence[str]) -> Outcome:
         self.engine.forget(assets)
-        self.roster.remove(assets)
-        tombstones = dict.fromkeys(state_format.ASSET + asset.encode() for asset in assets)
+        self.checkpoints.remove(assets)
+        tombstones = dict.fromkeys(changelog.ASSET + asset.encode() for asset in assets)
         return Outcome(Commit(state=self._pack_state(tombstones)))
 
     def mark_changed(self, assets: Sequence[str]) -> None:
         """Their state is no longer what their snapshots hold, though they had no reading."""
-        self.roster.changed(self.roster.numbers_of(assets), self.step + 1, time.time())
+        self.checkpoints.changed(self.checkpoints.numbers_of(assets), self.step + 1, time.time())
 
-    def _refuse(self, pool: Pool, at: int, elsewhere: Mapping[str, int]) -> DeadLetter:
-        origin, asset = pool.origin(at, self.fleet.topics, self.partition), pool.asset[at]
+    def _refuse(self, buffer: Buffer, at: int, elsewhere: Mapping[str, int]) -> DeadLetter:
+        origin, asset = buffer.origin(at, self.fleet.topics, self.partition), buffer.asset[at]
         if asset not in elsewhere:
             detail = f"the partition already has max_assets = {self.fleet.max_assets} assets"
             return DeadLetter(origin, "too_many_assets", detail)
@@ -147,15 +147,15 @@ class Processor:
     def _snapshots(self, numbers: Array) -> dict[str, SavedAsset]:
         if not len(numbers):
             return {}
-        assets = self.roster.names_of(numbers)
+        assets = self.checkpoints.names_of(numbers)
         present = [asset for asset in assets if asset in self.engine.assets]
         taken = dict(zip(present, self.engine.snapshot(present), strict=True))
-        saved = self.roster.save(numbers, self.step, [taken.get(asset, b"") for asset in assets])
+        saved = self.checkpoints.save(numbers, self.step, [taken.get(asset, b"") for asset in assets])
         return dict(zip(assets, saved, strict=True))
 
     def _asset_records(self, assets: Mapping[str, SavedAsset]) -> dict[bytes, bytes]:
         return {
-            state_format.ASSET + asset.encode(): state_format.encode_asset(self._token, saved)
+            changelog.ASSET + asset.encode(): changelog.encode_asset(self._token, saved)
             for asset, saved in assets.items()
         }
 

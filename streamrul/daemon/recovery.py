@@ -3,100 +3,34 @@
 import asyncio
 import time
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass, field
 from itertools import islice
 from typing import Any
 
 import numpy as np
 
 from streamrul.arrays import Array
-from streamrul.daemon import state_format
-from streamrul.daemon.dead_letters import DeadLetter
-from streamrul.daemon.fetching import Cursor, Messages
-from streamrul.daemon.intake import STEP, Batch, Intake
-from streamrul.daemon.logs import Throttle
-from streamrul.daemon.pool import Pool
+from streamrul.daemon.compute_thread import ComputeThread
+from streamrul.daemon.input.buffer import Buffer
+from streamrul.daemon.input.dead_letters import DeadLetter
+from streamrul.daemon.input.partition_group import STEP, Batch, PartitionGroup
 from streamrul.daemon.processor import Processor
-from streamrul.daemon.state_format import ASSET, OWNER, PLACE_BITS, PUBLISHED, Entry, Tickets
-from streamrul.daemon.worker import Worker
+from streamrul.daemon.state import changelog
+from streamrul.daemon.state.changelog import ASSET, PLACE_BITS, Entry, Tickets
+from streamrul.daemon.state.restore import Stored
 from streamrul.engine.snapshot import NewerSnapshot
 from streamrul.errors import InputError
 
 ASSETS_PER_JOB = 256
-_PATIENCE_SECONDS = 10.0
-
-
-@dataclass
-class Stored:
-    """The latest record of each key in a state partition."""
-
-    records: dict[bytes, bytes] = field(default_factory=dict)
-    corrupt: dict[bytes, str] = field(default_factory=dict)
-    stale: bool = False  # the last owner's turn has records from an earlier one
-    _writers: set[int] = field(default_factory=set)
-    _superseded: set[int] = field(default_factory=set)
-
-    def add(self, messages: Messages, end: int) -> None:
-        for offset, key, record in zip(messages.offsets, messages.keys, messages.values, strict=True):
-            if offset >= end or key is None:
-                continue
-            try:
-                if record is not None and not self._is_current(key, state_format.token_of(key, record)):
-                    continue
-                self.corrupt.pop(key, None)
-            except state_format.CorruptRecord as error:
-                self.corrupt[key], record = str(error), None
-            if record is None:
-                self.records.pop(key, None)
-            else:
-                self.records[key] = record
-
-    def _is_current(self, key: bytes, token: int) -> bool:
-        """An unknown token passes: compaction may have removed the record that opened its turn."""
-        if key == OWNER:
-            self._superseded, self.stale = self._writers - {token}, False
-        self._writers.add(token)
-        self.stale |= token in self._superseded
-        return token not in self._superseded
-
-    def journal(self) -> list[Entry]:
-        """From the oldest step that a snapshot may lack to the last."""
-        steps = {
-            state_format.step_of(record): record
-            for key, record in self.records.items()
-            if key.startswith(state_format.STEP)
-        }
-        oldest = state_format.decode_entry(steps[max(steps)]).oldest if steps else 0
-        return [state_format.decode_entry(steps[step]) for step in sorted(steps) if step >= oldest]
-
-    def is_published(self, entry: Entry) -> bool:
-        mark = self.records.get(PUBLISHED)
-        return not entry.write_ahead or (mark is not None and state_format.step_of(mark) >= entry.step)
-
-
-async def read_state(cursor: Cursor, end: int, work: Worker, throttle: Throttle) -> Stored:
-    """Read up to the new owner's own first record. An end offset from the broker could be out of date."""
-    stored, patient_until = Stored(), time.monotonic() + _PATIENCE_SECONDS
-    while cursor.position <= end:
-        if not cursor.has_data:
-            await cursor.fill()
-        if cursor.has_data:
-            await work(lambda: stored.add(cursor.take(STEP), end))
-            continue
-        if cursor.drained and time.monotonic() > patient_until:
-            topic, partition = cursor.partition
-            event = "cannot restore until the broker ends a transaction that was left open"
-            throttle.warn((event,), event, topic=topic, partition=partition, offset=cursor.end)
-        await asyncio.sleep(0.05)
-    return stored
 
 
 class Recovery:
-    """Use once. The intake's cursors must stand where the last entry, if there is one, left them."""
+    """Use once. The inputs' cursors must stand where the last entry, if there is one, left them."""
 
-    def __init__(self, processor: Processor, intake: Intake, work: Worker, log: Any) -> None:
+    def __init__(
+        self, processor: Processor, inputs: PartitionGroup, compute: ComputeThread, log: Any
+    ) -> None:
         self.recomputed = self.rebuilt = 0
-        self._processor, self._intake, self._work, self._log = processor, intake, work, log
+        self._processor, self._inputs, self._compute, self._log = processor, inputs, compute, log
         self._unreadable: list[DeadLetter] = []
         self._redone: dict[int, range] = {}  # by topic: the offsets whose dead letters may be unwritten
         self._missing = 0
@@ -113,13 +47,13 @@ class Recovery:
         unpublished = journal.pop() if last and not stored.is_published(last) else None
         keys = iter([key for key in stored.records if key.startswith(ASSET)])
         while chunk := list(islice(keys, ASSETS_PER_JOB)):
-            await self._work(self._restore, {key: stored.records.pop(key) for key in chunk})
+            await self._compute(self._restore, {key: stored.records.pop(key) for key in chunk})
         if last is None:
             return None
         # Snapshots are ahead of the journal only where its last entry was lost.
         processor.step = last.step - 1 if unpublished else max(processor.step, last.step)
 
-        needed = [entry for entry in journal if processor.roster.lacks(entry.numbers, entry.step).any()]
+        needed = [entry for entry in journal if processor.checkpoints.lacks(entry.numbers, entry.step).any()]
         self._rewind(
             [*(self._own(entry, entry.used) for entry in needed), self._own(last, last.held)], unpublished
         )
@@ -127,23 +61,23 @@ class Recovery:
             await self._recompute(entries)
         batch = await self._redo(unpublished) if unpublished else None
         held, _ = await self._gather(self._own(last, last.held))
-        self._intake.pool = held
+        self._inputs.buffer = held
         for topic, position in self._by_topic(last, last.position).items():
-            self._intake.cursors[topic].seek(position)
-            self._intake.cursors[topic].jump = None
+            self._inputs.cursors[topic].seek(position)
+            self._inputs.cursors[topic].jump = None
         if self._missing:
             self._log.error(
                 "readings since the last snapshots have left the input topics: assets go on without them",
                 readings=self._missing,
             )
-            await self._work(processor.mark_changed, list(processor.roster.numbers))
+            await self._compute(processor.mark_changed, list(processor.checkpoints.numbers))
         return batch
 
     def _restore(self, records: dict[bytes, bytes]) -> None:
         processor, snapshots = self._processor, {}
         for key, record in records.items():
-            asset, saved = key.removeprefix(ASSET).decode(errors="replace"), state_format.decode_asset(record)
-            processor.roster.restore(asset, saved)
+            asset, saved = key.removeprefix(ASSET).decode(errors="replace"), changelog.decode_asset(record)
+            processor.checkpoints.restore(asset, saved)
             processor.step = max(processor.step, saved.step)
             if saved.snapshot:
                 snapshots[asset] = saved.snapshot
@@ -174,7 +108,7 @@ class Recovery:
             ends = self._by_topic(unpublished, unpublished.position)
             self._redone = {topic: range(start, ends[topic]) for topic, start in starts.items()}
             wanted = [*wanted, self._own(unpublished, unpublished.used)]
-        for topic, cursor in enumerate(self._intake.cursors):
+        for topic, cursor in enumerate(self._inputs.cursors):
             lowest = starts.get(topic, cursor.position)
             for tickets in wanted:
                 lowest = int((tickets.ticket[tickets.topic == topic] >> PLACE_BITS).min(initial=lowest))
@@ -182,49 +116,49 @@ class Recovery:
                 cursor.seek(lowest)
 
     async def _read_to(self, topic: int, end: int) -> None:
-        cursor = self._intake.cursors[topic]
+        cursor = self._inputs.cursors[topic]
         while cursor.position < end:
             await cursor.fill()
             if cursor.has_data:
-                letters = await self._work(self._intake.read, topic, STEP, time.monotonic())
+                letters = await self._compute(self._inputs.read, topic, STEP, time.monotonic())
                 self._unreadable += [it for it in letters if it.origin.offset in self._redone.get(topic, ())]
             elif cursor.drained:
                 return
             else:
                 await asyncio.sleep(0.05)
 
-    async def _gather(self, wanted: Tickets) -> tuple[Pool, Array]:
+    async def _gather(self, wanted: Tickets) -> tuple[Buffer, Array]:
         """Those of the wanted readings that still exist, and which those are."""
-        for topic in range(len(self._intake.cursors)):
+        for topic in range(len(self._inputs.cursors)):
             offsets = wanted.ticket[wanted.topic == topic] >> PLACE_BITS
             await self._read_to(topic, int(offsets.max(initial=-1)) + 1)
 
-        def remove() -> tuple[Pool, Array]:
-            rows = self._intake.pool.find(wanted)
+        def remove() -> tuple[Buffer, Array]:
+            rows = self._inputs.buffer.find(wanted)
             self._missing += int(np.count_nonzero(rows < 0))
-            return self._intake.remove(rows[rows >= 0]), rows >= 0
+            return self._inputs.remove(rows[rows >= 0]), rows >= 0
 
-        return await self._work(remove)
+        return await self._compute(remove)
 
     async def _recompute(self, entries: list[Entry]) -> None:
         used = [self._own(entry, entry.used) for entry in entries]
         steps = np.repeat([entry.step for entry in entries], [len(tickets.ticket) for tickets in used])
-        pool, found = await self._gather(Tickets(*map(np.concatenate, zip(*used, strict=True))))
+        buffer, found = await self._gather(Tickets(*map(np.concatenate, zip(*used, strict=True))))
 
         def feed() -> None:
-            roster = self._processor.roster
-            wanted = roster.lacks(roster.numbers_of(pool.asset.tolist()), steps[found])
-            updates = self._processor.feed(pool, wanted)
+            checkpoints = self._processor.checkpoints
+            wanted = checkpoints.lacks(checkpoints.numbers_of(buffer.asset.tolist()), steps[found])
+            updates = self._processor.feed(buffer, wanted)
             for entry in entries:
-                ours = roster.lacks(entry.numbers, entry.step)
-                roster.heard(entry.numbers[ours], entry.next_seq[ours], entry.step, entry.time)
-            roster.worked(pool.size, len(updates))
+                ours = checkpoints.lacks(entry.numbers, entry.step)
+                checkpoints.heard(entry.numbers[ours], entry.next_seq[ours], entry.step, entry.time)
+            checkpoints.worked(buffer.size, len(updates))
             self.recomputed += int(wanted.sum())
 
-        await self._work(feed)
+        await self._compute(feed)
 
     async def _redo(self, entry: Entry) -> Batch:
-        start, position = self._intake.position, self._intake.position
+        start, position = self._inputs.position, self._inputs.position
         for topic, offsets in self._redone.items():
             start[topic], position[topic] = offsets.start, offsets.stop
             await self._read_to(topic, offsets.stop)

@@ -1,4 +1,4 @@
-"""The daemon: starts up, keeps a shard running for each assigned partition, reloads, and stops."""
+"""The daemon: starts up, keeps a task running for each assigned partition, reloads, and stops."""
 
 import asyncio
 import contextlib
@@ -10,7 +10,8 @@ from pathlib import Path
 from typing import TypeVar
 
 from streamrul.config.load import Config
-from streamrul.daemon.connection import (
+from streamrul.daemon.compute_thread import ComputeThread
+from streamrul.daemon.kafka.connection import (
     TRANSIENT,
     back_off,
     client_options,
@@ -20,15 +21,14 @@ from streamrul.daemon.connection import (
     kafka_of,
     raise_if_refused,
 )
-from streamrul.daemon.fetching import Fetcher
-from streamrul.daemon.group import Membership
+from streamrul.daemon.kafka.fetching import Fetcher
+from streamrul.daemon.kafka.group import Membership
+from streamrul.daemon.kafka.topics import Topics, check_compacted, ensure_topics
 from streamrul.daemon.logs import Throttle, log
-from streamrul.daemon.owners import Owners
-from streamrul.daemon.shard import Shard
-from streamrul.daemon.tenure import Shared
-from streamrul.daemon.topics import Topics, check_compacted, ensure_topics
+from streamrul.daemon.state.owners import Owners
+from streamrul.daemon.supervisor import Supervisor
+from streamrul.daemon.task import Shared
 from streamrul.daemon.warm_up import warm_up
-from streamrul.daemon.worker import Worker
 from streamrul.engine.engine import Engine
 from streamrul.engine.model import FleetModel
 from streamrul.errors import InputError
@@ -48,9 +48,9 @@ class Daemon:
         self._topics.check_names()
         self._options = client_options(self._kafka)
         self._loaded = self._load_models()
-        self._work, self._compiler = Worker(), Worker()
+        self._compute, self._compiler = ComputeThread(), ComputeThread()
         self._throttle = Throttle()
-        self._shards: dict[tuple[str, int], tuple[Shard, asyncio.Task[None]]] = {}
+        self._supervisors: dict[tuple[str, int], tuple[Supervisor, asyncio.Task[None]]] = {}
         self._stop, self._reload, self._changed = asyncio.Event(), asyncio.Event(), asyncio.Event()
         self.monitor = Monitor(config)
         self.monitor.traces = self._trace
@@ -58,7 +58,7 @@ class Daemon:
     @property
     def is_computing(self) -> bool:
         """After `run`: a thread is still on a job, such as a compile, whose result nobody wants."""
-        return self._work.is_busy or self._compiler.is_busy
+        return self._compute.is_busy or self._compiler.is_busy
 
     def stop(self) -> None:
         self._stop.set()
@@ -77,7 +77,7 @@ class Daemon:
 
     async def run(self) -> None:
         async with contextlib.AsyncExitStack() as stack:
-            stack.callback(self._work.close)
+            stack.callback(self._compute.close)
             stack.callback(self._compiler.close)
             await stack.enter_async_context(self.monitor.serving())
             log.info("starting", status_page=self.monitor.url, guarantee=self._kafka.guarantee)
@@ -91,7 +91,7 @@ class Daemon:
                 ]
                 for helper in helpers:
                     stack.push_async_callback(_cancel, helper)
-                stack.push_async_callback(self._stop_shards, shared)
+                stack.push_async_callback(self._stop_tasks, shared)
                 await self._supervise(shared, helpers)
         log.info("stopped")
 
@@ -107,7 +107,7 @@ class Daemon:
     async def _beat(self) -> None:
         """Every wait for the broker ends by itself, so only this loop or a computation can be stuck."""
         while True:
-            if self._work.made_progress():
+            if self._compute.made_progress():
                 self.monitor.beat()
             await asyncio.sleep(_BEAT_SECONDS)
 
@@ -133,7 +133,7 @@ class Daemon:
             fetcher=fetcher,
             owners=owners,
             membership=Membership(self._kafka, self._options, self._topics, self._changed),
-            work=self._work,
+            compute=self._compute,
             monitor=self.monitor,
             throttle=self._throttle,
         )
@@ -191,7 +191,7 @@ class Daemon:
         assignments = 0
         while not self._stop.is_set():
             self._changed.clear()
-            for task in (*helpers, *(task for _, task in self._shards.values())):
+            for task in (*helpers, *(task for _, task in self._supervisors.values())):
                 if task.done():
                     task.result()
             if assignments != shared.membership.assignments:
@@ -208,38 +208,44 @@ class Daemon:
     async def _assign(self, shared: Shared) -> None:
         assigned = shared.membership.assigned
         log.info("assigned", partitions=[f"{fleet}/{partition}" for fleet, partition in sorted(assigned)])
-        await asyncio.gather(*(_cancel(self._shards.pop(key)[1]) for key in self._shards.keys() - assigned))
+        await asyncio.gather(
+            *(_cancel(self._supervisors.pop(key)[1]) for key in self._supervisors.keys() - assigned)
+        )
         # A change in a topic's partitions also causes a rebalance.
         shared.counts = await self._retrying(lambda: ensure_topics(shared.fetcher.client, self._topics))
-        for fleet, partition in sorted(assigned - self._shards.keys()):
-            shard = Shard(shared, self._config.fleets[fleet], partition)
-            self._shards[fleet, partition] = shard, asyncio.create_task(shard.run())
+        for fleet, partition in sorted(assigned - self._supervisors.keys()):
+            supervisor = Supervisor(shared, self._config.fleets[fleet], partition)
+            self._supervisors[fleet, partition] = supervisor, asyncio.create_task(supervisor.run())
 
     def _why_not_ready(self, shared: Shared) -> str:
-        if shared.fetcher.troubles or any(shard.is_stuck for shard, _ in self._shards.values()):
+        if shared.fetcher.troubles or any(
+            supervisor.is_stuck for supervisor, _ in self._supervisors.values()
+        ):
             return "waiting for the broker"
         if not shared.membership.settled:
             return "joining the group"
-        if not all(shard.is_serving for shard, _ in self._shards.values()):
+        if not all(supervisor.is_serving for supervisor, _ in self._supervisors.values()):
             return "restoring state"
         return ""
 
-    async def _stop_shards(self, shared: Shared) -> None:
+    async def _stop_tasks(self, shared: Shared) -> None:
         """Saving only spares the next owner some recomputing, so it is given up where it cannot be done."""
         self.monitor.set_ready(False, "stopping")
         deadline = time.monotonic() + _STOP_SECONDS
-        for shard, _ in self._shards.values():
-            shard.stopping = True
-        saving = [(shard, task) for shard, task in self._shards.values() if shard.is_serving]
+        for supervisor, _ in self._supervisors.values():
+            supervisor.stopping = True
+        saving = [
+            (supervisor, task) for supervisor, task in self._supervisors.values() if supervisor.is_serving
+        ]
         while time.monotonic() < deadline and not shared.fetcher.troubles:
-            if all(task.done() or shard.is_stuck for shard, task in saving):
+            if all(task.done() or supervisor.is_stuck for supervisor, task in saving):
                 break
             await asyncio.sleep(0.02)
-        await asyncio.gather(*(_cancel(task) for _, task in self._shards.values()))
+        await asyncio.gather(*(_cancel(task) for _, task in self._supervisors.values()))
 
     async def _trace(self, fleet: str, asset: str) -> Trace | None:
-        for (name, _), (shard, _) in list(self._shards.items()):
-            if name == fleet and (trace := await shard.trace(asset)):
+        for (name, _), (supervisor, _) in list(self._supervisors.items()):
+            if name == fleet and (trace := await supervisor.trace(asset)):
                 return trace
         return None
 

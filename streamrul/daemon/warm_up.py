@@ -3,12 +3,12 @@
 import numpy as np
 
 from streamrul.config.fleet import Fleet
-from streamrul.daemon.fetching import Messages
-from streamrul.daemon.merging import merge
-from streamrul.daemon.pool import pool_of
+from streamrul.daemon.input.buffer import buffer_of
+from streamrul.daemon.input.merging import merge
+from streamrul.daemon.kafka.fetching import Messages
 from streamrul.engine.engine import Engine
 from streamrul.engine.model import FleetModel
-from streamrul.formats.updates import encode_updates
+from streamrul.formats.output.json_lines import encode_updates
 from streamrul.records import Event, Readings
 
 _READINGS = 40
@@ -31,8 +31,8 @@ def warm_up(fleet: Fleet, model: FleetModel | None) -> Engine:
     for part in (slice(1), slice(1, None)):
         encode_updates(engine.step(readings.take(part)))
     if len(fleet.topics) > 1:
-        pool = pool_of(
+        buffer = buffer_of(
             readings.take(slice(1)), np.zeros(1, np.int64), Messages([0], [None], [b""], [0]), 1, 0.0
         )
-        merge(pool, np.ones(2, np.bool_), np.zeros(1, np.bool_), engine.clock, 0.0, 0.0)
+        merge(buffer, np.ones(2, np.bool_), np.zeros(1, np.bool_), engine.clock, 0.0, 0.0)
     return engine

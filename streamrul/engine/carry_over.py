@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from streamrul.arrays import Array, Arrays
-from streamrul.engine.gate import AGE, STAMPED, TIME, VALUES, Ordered
+from streamrul.conditioning.ordering import AGE, STAMPED, TIME, VALUES, Ordered
 from streamrul.engine.trace import WEIGHTS
 
 

@@ -8,15 +8,19 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from streamrul.arrays import Array, prefixed
+from streamrul.channels import Channel
+from streamrul.conditioning import ordering
+from streamrul.conditioning.lives import ENDED_BEFORE
+from streamrul.conditioning.pipeline import Conditioned, condition, lives_layout, rules_of
 from streamrul.conditioning.scaling import context_of
 from streamrul.config.fleet import Fleet
-from streamrul.engine import carry_over, gate, snapshot, trace
+from streamrul.distributions import HIGH, LOW, MEDIAN
+from streamrul.engine import carry_over, snapshot, trace
 from streamrul.engine.ensemble import Ensemble, Forecast
-from streamrul.engine.lives import ENDED_BEFORE, Conditioned, condition, lives_layout, rules_of
 from streamrul.engine.model import FleetModel, cold_model, definition_of
 from streamrul.engine.table import AssetTable
-from streamrul.members.base import HIGH, LOW, MEDIAN, Channel, Ticks
 from streamrul.records import FinishedLife, Flag, Readings, Rejection, Status, Trace, Updates
+from streamrul.ticks import Ticks
 
 _CHUNK = 256  # assets per pass over snapshots, to bound the memory they take on the way
 _WORTH_SHARING = 2000  # ticks
@@ -41,7 +45,7 @@ class Engine:
         self._ensemble = Ensemble(fleet, self._context, self.model)
         self.member_names = tuple(self.model.members)
         layout = (
-            prefixed("gate", gate.gate_layout(fleet))
+            prefixed("gate", ordering.ordering_layout(fleet))
             | prefixed("lives", lives_layout(fleet, self._context))
             | prefixed("trace", trace.trace_layout(fleet, len(self.member_names)))
             | self._ensemble.layout()
@@ -86,26 +90,28 @@ class Engine:
         rejections = []
         position = np.flatnonzero(rows >= 0)
         packed = (
-            gate.pack(readings) if len(readings) else np.empty((0, gate.VALUES + len(self.fleet.signals)))
+            ordering.pack(readings)
+            if len(readings)
+            else np.empty((0, ordering.VALUES + len(self.fleet.signals)))
         )
         if len(position) < len(rows):
             detail = f"the fleet already has max_assets = {self.fleet.max_assets} assets"
             rejections = [_reject(readings, at, "too_many_assets", detail) for at in np.flatnonzero(rows < 0)]
             rows, packed = rows[position], packed[position]
-        ordered, verdicts = gate.admit(self.fleet, self._table.state("gate"), rows, packed)
+        ordered, verdicts = ordering.admit(self.fleet, self._table.state("gate"), rows, packed)
         conditioned = self._condition(ordered._replace(source=position[ordered.source]))
-        for at in np.flatnonzero((verdicts.verdict >= gate.LATE) | (verdicts.suspect_fate != 0)):
+        for at in np.flatnonzero((verdicts.verdict >= ordering.LATE) | (verdicts.suspect_fate != 0)):
             rejections += self._judge(readings, int(position[at]), *(column[at] for column in verdicts))
         rejections += [
             _reject(readings, at, "late", "it belongs to a life that has ended") for at in conditioned.too_old
         ]
         rejections.sort(key=lambda rejection: rejection.source)
-        return conditioned, rejections, int(np.count_nonzero(verdicts.verdict == gate.DUPLICATE))
+        return conditioned, rejections, int(np.count_nonzero(verdicts.verdict == ordering.DUPLICATE))
 
     def condition_rest(self) -> tuple[Conditioned, list[Rejection]]:
         """The first half of `finish`."""
         state = self._table.state("gate")
-        conditioned = self._condition(gate.release_all(state, np.flatnonzero(state["clock"]["waiting"])))
+        conditioned = self._condition(ordering.release_all(state, np.flatnonzero(state["clock"]["waiting"])))
         state["clock"]["suspect"] = 0
         detail = "its time is far ahead of the asset's other readings, and none follows it; see max_gap"
         rejections = [
@@ -198,7 +204,7 @@ class Engine:
         seq[rows] = published
         restored.rebuilt += assets
 
-    def _condition(self, ordered: gate.Ordered) -> Conditioned:
+    def _condition(self, ordered: ordering.Ordered) -> Conditioned:
         return condition(self._rules, self._scaling, self._table.state("lives"), self._table.keys, ordered)
 
     def _judge(
@@ -210,9 +216,9 @@ class Engine:
             if suspect_fate < 0:
                 detail = "its time is far ahead of the readings before and after it"
                 rejections.append(Rejection(asset, "time_jump", detail, origin, at))
-        if verdict == gate.SUSPECT:
+        if verdict == ordering.SUSPECT:
             self._suspect_origins[asset] = readings.origin(at) if readings.origin else b""
-        elif verdict == gate.LATE:
+        elif verdict == ordering.LATE:
             behind = f"{clock - readings.time[at]:.6g} {self.fleet.time_unit}"
             rejections.append(
                 _reject(readings, at, "late", f"it is {behind} older than a reading already used")

@@ -5,7 +5,9 @@ from typing import NamedTuple
 import numpy as np
 
 from streamrul.arrays import Array, Arrays, Layout, prefixed, section
+from streamrul.channels import Context
 from streamrul.config.fleet import Fleet, Fusion
+from streamrul.distributions import LEVELS
 from streamrul.engine.model import FleetModel
 from streamrul.engine.table import AssetTable
 from streamrul.errors import InputError
@@ -13,9 +15,10 @@ from streamrul.fusion.calibration import calibrate
 from streamrul.fusion.familiarity import is_unfamiliar
 from streamrul.fusion.pooling import POOLS, pool, screen, summarise
 from streamrul.fusion.registry import resolve_method
-from streamrul.members.base import LEVELS, Context, Member, Ticks
+from streamrul.members.base import Member
 from streamrul.members.registry import resolve
 from streamrul.records import Flag
+from streamrul.ticks import Ticks
 
 _COLD_HORIZON = 50.0  # times the asset's age
 

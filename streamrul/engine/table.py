@@ -4,8 +4,7 @@ from collections.abc import Iterable, Sequence
 
 import numpy as np
 
-from streamrul.arrays import Array, Arrays, Layout, section
-from streamrul.members.base import allocate
+from streamrul.arrays import Array, Arrays, Layout, allocate, section
 from streamrul.randomness import text_key
 
 

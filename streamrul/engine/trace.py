@@ -9,11 +9,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from streamrul.arrays import Array, Arrays, Layout
-from streamrul.compiled import kernel
+from streamrul.arrays import Array, Arrays, Layout, Record, allocate
+from streamrul.compiled import stage
+from streamrul.conditioning.lives import ENDED_BEFORE, ENDS_HERE
+from streamrul.conditioning.pipeline import Conditioned
 from streamrul.config.fleet import Fleet
-from streamrul.engine.lives import ENDED_BEFORE, ENDS_HERE, Conditioned
-from streamrul.members.base import allocate
 from streamrul.records import Trace
 
 _PREDICTION_POINTS = 64
@@ -78,7 +78,7 @@ def read_trace(state: Arrays, row: int, ended: bool) -> Trace:
     )
 
 
-@kernel
+@stage
 def _record(
     state: _State,
     ended: _State,
@@ -102,48 +102,57 @@ def _record(
             head["points"] = head["predictions"] = head["skipped"] = 0
             head["stride"] = head["filled"] = head["prediction_stride"] = 1
 
-        if head["filled"] >= head["stride"]:
-            if head["points"] == point_ages.shape[1]:
-                _halve(point_ages[row], values[row], average)
-                head["points"] //= 2
-                head["stride"] *= 2
-            head["points"] += 1
-            head["filled"] = 0
-            for signal in range(raw.shape[1]):
-                values[row, head["points"] - 1, signal], counts[row, signal] = np.nan, 0.0
-        head["filled"] += 1
-        point = head["points"] - 1
-        gain = 1.0 / head["filled"] if average else 1.0
-        point_ages[row, point] = (
-            ages[tick] if gain == 1.0 else point_ages[row, point] * (1.0 - gain) + gain * ages[tick]
-        )
-        for signal in range(raw.shape[1]):
-            if not math.isnan(raw[tick, signal]):
-                counts[row, signal] += 1.0
-                if average and counts[row, signal] > 1.0:
-                    values[row, point, signal] += (raw[tick, signal] - values[row, point, signal]) / counts[
-                        row, signal
-                    ]
-                else:
-                    values[row, point, signal] = raw[tick, signal]
+        _add_point(head, point_ages[row], values[row], counts[row], ages[tick], raw[tick], average)
 
-        # The last slot always holds the latest prediction; it is kept once a stride has passed.
-        if head["skipped"] == 0:
-            if head["predictions"] == _PREDICTION_POINTS:
-                for kept in range(_PREDICTION_POINTS // 2):
-                    for column in range(predicted.shape[2]):
-                        predicted[row, kept, column] = predicted[row, 2 * kept + 1, column]
-                head["predictions"] //= 2
-                head["prediction_stride"] *= 2
-            head["predictions"] += 1
-        head["skipped"] = (head["skipped"] + 1) % head["prediction_stride"]
-        for column in range(predicted.shape[2]):
-            predicted[row, head["predictions"] - 1, column] = predictions[tick, column]
+        _add_prediction(head, predicted[row], predictions[tick])
         if mark["ending"] == ENDS_HERE:
             finished = _hand_over(state, row, ended, finished)
 
 
-@kernel
+@stage
+def _add_point(
+    head: Record, ages: Array, values: Array, counts: Array, age: float, raw: Array, average: bool
+) -> None:
+    """A point is the mean of `stride` ticks, or the last of them."""
+    if head["filled"] >= head["stride"]:
+        if head["points"] == len(ages):
+            _halve(ages, values, average)
+            head["points"] //= 2
+            head["stride"] *= 2
+        head["points"] += 1
+        head["filled"] = 0
+        for signal in range(len(raw)):
+            values[head["points"] - 1, signal], counts[signal] = np.nan, 0.0
+    head["filled"] += 1
+    point = head["points"] - 1
+    gain = 1.0 / head["filled"] if average else 1.0
+    ages[point] = age if gain == 1.0 else ages[point] * (1.0 - gain) + gain * age
+    for signal in range(len(raw)):
+        if not math.isnan(raw[signal]):
+            counts[signal] += 1.0
+            if average and counts[signal] > 1.0:
+                values[point, signal] += (raw[signal] - values[point, signal]) / counts[signal]
+            else:
+                values[point, signal] = raw[signal]
+
+
+@stage
+def _add_prediction(head: Record, predicted: Array, prediction: Array) -> None:
+    # The last slot always holds the latest prediction; it is kept once a stride has passed.
+    if head["skipped"] == 0:
+        if head["predictions"] == _PREDICTION_POINTS:
+            for kept in range(_PREDICTION_POINTS // 2):
+                for column in range(predicted.shape[1]):
+                    predicted[kept, column] = predicted[2 * kept + 1, column]
+            head["predictions"] //= 2
+            head["prediction_stride"] *= 2
+        head["predictions"] += 1
+    head["skipped"] = (head["skipped"] + 1) % head["prediction_stride"]
+    for column in range(predicted.shape[1]):
+        predicted[head["predictions"] - 1, column] = prediction[column]
+
+
+@stage
 def _halve(ages: Array, values: Array, average: bool) -> None:
     for point in range(len(ages) // 2):
         ages[point] = 0.5 * (ages[2 * point] + ages[2 * point + 1]) if average else ages[2 * point + 1]
@@ -156,7 +165,7 @@ def _halve(ages: Array, values: Array, average: bool) -> None:
             values[point, signal] = later
 
 
-@kernel
+@stage
 def _hand_over(state: _State, row: int, ended: _State, at: int) -> int:
     ended.head[at] = state.head[row]
     for point in range(state.head[row]["points"]):

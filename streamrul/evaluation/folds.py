@@ -11,8 +11,8 @@ from streamrul.config.fleet import Fleet
 from streamrul.engine.model import FleetModel
 from streamrul.errors import InputError
 from streamrul.evaluation.backtest import PredictedLife, predict
-from streamrul.members.base import History, Life
-from streamrul.members.lifetime import Lifetime
+from streamrul.history import History, Life
+from streamrul.members.survival.lifetime import Lifetime
 from streamrul.records import Readings
 from streamrul.training.fit import Progress, fit_fleet
 from streamrul.training.history import segment

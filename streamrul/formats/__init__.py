@@ -1,1 +1,1 @@
-"""Readings in, updates out: messages, tables and time."""
+"""Readings in from `files` and `messages`, updates out through `output`. All share `cells` and `times`."""

@@ -4,8 +4,10 @@ from abc import ABC, abstractmethod
 from collections.abc import Sequence
 
 from streamrul.arrays import Array, Arrays, Layout
+from streamrul.channels import Context
 from streamrul.config.fleet import Fusion
-from streamrul.members.base import Context, History, Ticks
+from streamrul.history import History
+from streamrul.ticks import Ticks
 
 
 class Weigher(ABC):

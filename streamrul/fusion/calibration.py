@@ -10,9 +10,9 @@ import numpy as np
 
 from streamrul.arrays import Array
 from streamrul.compiled import kernel
+from streamrul.distributions import LEVELS, MEDIAN, NORMAL_SCORES
 from streamrul.fusion.pooling import TINY_SHARE
 from streamrul.fusion.samples import Samples, effective_lives, weighted_quantile
-from streamrul.members.base import LEVELS, MEDIAN, NORMAL_SCORES
 
 _STAGES = 8
 _NARROWEST = 0.005  # per normal score: a distribution with no width cannot be widened by a factor

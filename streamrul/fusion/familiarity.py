@@ -5,8 +5,9 @@ from collections.abc import Sequence
 import numpy as np
 
 from streamrul.arrays import Array, Arrays
+from streamrul.channels import Context
 from streamrul.compiled import kernel
-from streamrul.members.base import Context, Life, stack
+from streamrul.history import Life, stack
 
 _AGE_CELLS = 24
 

@@ -11,12 +11,15 @@ from collections.abc import Sequence
 import numpy as np
 
 from streamrul.arrays import Array, Arrays, Layout
+from streamrul.channels import Context
 from streamrul.compiled import kernel
 from streamrul.config.fleet import Fusion
-from streamrul.errors import InputError
+from streamrul.distributions import MEDIAN
+from streamrul.errors import CannotLearn
 from streamrul.fusion.base import Weigher
-from streamrul.fusion.rules import RULES, weigh
-from streamrul.members.base import MEDIAN, CannotLearn, Context, History, Life, Ticks
+from streamrul.fusion.rules import INVERSE_ERROR, rule_of, weigh
+from streamrul.history import History, Life
+from streamrul.ticks import Ticks
 
 _WINDOW_CELLS = 10
 _MOST_CELLS = 1024
@@ -28,14 +31,14 @@ _SUM, _COUNT, _WEIGHT, _BIAS = range(4)
 class NearestLives(Weigher):
     def __init__(self, context: Context, settings: Fusion, learned: Arrays) -> None:
         super().__init__(context, settings, learned)
-        self._rule = _rule(settings)
+        self._rule = rule_of(settings, INVERSE_ERROR)
         self._channels = _channels(context, learned["errors"].shape[0])
 
     @classmethod
     def learn(
         cls, context: Context, settings: Fusion, history: History, predictions: Sequence[Array]
     ) -> Arrays:
-        _rule(settings)
+        rule_of(settings, INVERSE_ERROR)
         known = [
             (life, predicted)
             for life, predicted in zip(history.lives, predictions, strict=True)
@@ -79,12 +82,6 @@ class NearestLives(Weigher):
         )
         if not self.settings.bias:
             bias[:] = 0.0
-
-
-def _rule(settings: Fusion) -> int:
-    if settings.rule not in ("auto", *RULES):
-        raise InputError(f"fusion.rule: nearest_lives weighs by {', '.join(RULES)}, not {settings.rule!r}")
-    return RULES.index("inverse_error" if settings.rule == "auto" else settings.rule)
 
 
 def _channels(context: Context, members: int) -> Array:

@@ -6,14 +6,17 @@ from collections.abc import Sequence
 import numpy as np
 
 from streamrul.arrays import Array, Arrays, Layout
+from streamrul.channels import Context
 from streamrul.compiled import kernel
 from streamrul.config.fleet import Fusion
-from streamrul.errors import InputError
+from streamrul.distributions import MEDIAN
+from streamrul.errors import CannotLearn
 from streamrul.fusion.base import Weigher
-from streamrul.fusion.rules import LOG_INVERSE_ERROR, RULES, weigh
-from streamrul.members.base import MEDIAN, CannotLearn, Context, History, Ticks
-from streamrul.members.patterns import Library, Window, advance, learn_library, learn_window, match
-from streamrul.members.runs import find_nearest, representative
+from streamrul.fusion.rules import LOG_INVERSE_ERROR, rule_of, weigh
+from streamrul.history import History
+from streamrul.members.common.patterns import Library, Window, advance, learn_library, learn_window, match
+from streamrul.members.common.runs import find_nearest, representative
+from streamrul.ticks import Ticks
 
 _MOST_LIVES = 64
 
@@ -21,7 +24,7 @@ _MOST_LIVES = 64
 class NearestPatterns(Weigher):
     def __init__(self, context: Context, settings: Fusion, learned: Arrays) -> None:
         super().__init__(context, settings, learned)
-        self._rule = _rule_of(settings)
+        self._rule = rule_of(settings, LOG_INVERSE_ERROR)
         self._window = Window.of(learned)
         self._library = Library(learned["series"], learned["starts"])
 
@@ -29,7 +32,7 @@ class NearestPatterns(Weigher):
     def learn(
         cls, context: Context, settings: Fusion, history: History, predictions: Sequence[Array]
     ) -> Arrays:
-        _rule_of(settings)
+        rule_of(settings, LOG_INVERSE_ERROR)
         lives = representative(history.failures, _MOST_LIVES)
         if not lives:
             raise CannotLearn("fusion.method: nearest_patterns needs a life that ended in failure")
@@ -64,14 +67,6 @@ class NearestPatterns(Weigher):
         )
         if not self.settings.bias:
             bias[:] = 0.0
-
-
-def _rule_of(settings: Fusion) -> int:
-    if settings.rule not in ("auto", *RULES):
-        raise InputError(
-            f"fusion.rule: nearest_patterns has no rule {settings.rule!r}; choose from {', '.join(RULES)}"
-        )
-    return LOG_INVERSE_ERROR if settings.rule == "auto" else RULES.index(settings.rule)
 
 
 @kernel

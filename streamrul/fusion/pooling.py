@@ -6,7 +6,7 @@ import numpy as np
 
 from streamrul.arrays import Array
 from streamrul.compiled import kernel
-from streamrul.members.base import LEVELS, MEDIAN
+from streamrul.distributions import LEVELS, MEDIAN
 
 POOLS = ("linear", "average", "geometric")
 _LINEAR, _AVERAGE, _GEOMETRIC = range(3)

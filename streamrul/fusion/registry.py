@@ -1,7 +1,6 @@
 """The names a config can give as `fusion.method`."""
 
-from streamrul.config.table import suggestion
-from streamrul.errors import InputError
+from streamrul.errors import InputError, suggestion
 from streamrul.fusion.base import Weigher
 from streamrul.members.registry import import_object
 

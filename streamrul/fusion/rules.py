@@ -4,10 +4,23 @@ import math
 
 from streamrul.arrays import Array
 from streamrul.compiled import kernel
+from streamrul.config.fleet import Fusion
+from streamrul.errors import InputError
 
 RULES = ("inverse_error", "log_inverse_error", "borda")
 INVERSE_ERROR, LOG_INVERSE_ERROR, BORDA = range(3)
 _TINY = 1e-12  # of the worst error: keeps a flawless member's weight finite
+
+
+def rule_of(settings: Fusion, default: int) -> int:
+    """For the papers' methods, each of which has its own default."""
+    if settings.rule == "auto":
+        return default
+    if settings.rule not in RULES:
+        raise InputError(
+            f"fusion.rule: {settings.method} weighs by {', '.join(RULES)}, not {settings.rule!r}"
+        )
+    return RULES.index(settings.rule)
 
 
 @kernel

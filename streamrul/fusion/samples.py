@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from streamrul.arrays import Array
-from streamrul.members.base import Life
+from streamrul.history import Life
 
 _PER_LIFE, _FEWEST_PER_LIFE, _IN_ALL = 100, 10, 15_000
 

@@ -11,12 +11,15 @@ from collections.abc import Sequence
 import numpy as np
 
 from streamrul.arrays import Array, Arrays
+from streamrul.channels import Context
 from streamrul.compiled import kernel
 from streamrul.config.fleet import Fusion
+from streamrul.distributions import MEDIAN
 from streamrul.fusion.base import Weigher
 from streamrul.fusion.rules import RULES, weigh
 from streamrul.fusion.samples import Samples, effective_lives, sample, weighted_quantile
-from streamrul.members.base import MEDIAN, Context, History, Ticks
+from streamrul.history import History
+from streamrul.ticks import Ticks
 
 _STAGES, _LENGTHS = 8, 3
 _STAGE_WIDTH, _LENGTH_WIDTH = 0.1, 1.0  # of the kernel; the second in deviations of log length

@@ -6,9 +6,13 @@ from itertools import combinations
 import numpy as np
 
 from streamrul.arrays import Array, Arrays
+from streamrul.channels import Context
 from streamrul.config.fleet import Fusion
+from streamrul.distributions import MEDIAN
+from streamrul.errors import CannotLearn
 from streamrul.fusion.base import Weigher
-from streamrul.members.base import MEDIAN, CannotLearn, Context, History, Ticks
+from streamrul.history import History
+from streamrul.ticks import Ticks
 
 
 class Switching(Weigher):

@@ -7,8 +7,8 @@ import tempfile
 from pathlib import Path
 
 from streamrul.errors import InputError
-from streamrul.formats.files import read_files
-from streamrul.formats.source import Source, file_stem, size_of
+from streamrul.formats.files.reader import read_files
+from streamrul.formats.files.source import Source, file_stem, size_of
 from streamrul.guessing.draft import Draft, Line
 from streamrul.guessing.layout import Layout
 from streamrul.guessing.sample import take_sample

@@ -10,7 +10,7 @@ from streamrul.arrays import Array
 from streamrul.config.inputs import OWN_FIELDS
 from streamrul.errors import InputError
 from streamrul.formats.cells import fold, is_placeholder, parse_number
-from streamrul.formats.columns import evident_decimal, map_distinct
+from streamrul.formats.files.column_parser import evident_decimal, map_distinct
 from streamrul.guessing.clock import Clock, candidate_clocks
 from streamrul.guessing.draft import Draft, Line
 from streamrul.guessing.names import short_name, suggests, words_of

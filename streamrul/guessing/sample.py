@@ -8,13 +8,13 @@ from typing import Any
 import polars as pl
 
 from streamrul.formats.cells import BadValue
-from streamrul.formats.columns import as_text
-from streamrul.formats.delimited import Grid
-from streamrul.formats.envelopes import METRIC_TIME, OUTER, Record, open_envelope, records_of
-from streamrul.formats.files import open_source
-from streamrul.formats.message_files import Messages
-from streamrul.formats.payloads import parse_payload
-from streamrul.formats.source import Source
+from streamrul.formats.files.column_parser import as_text
+from streamrul.formats.files.message_dumps import Messages
+from streamrul.formats.files.raw_table import RawTable
+from streamrul.formats.files.reader import open_source
+from streamrul.formats.files.source import Source
+from streamrul.formats.messages.envelopes import METRIC_TIME, OUTER, Record, open_envelope, records_of
+from streamrul.formats.messages.payloads import parse_payload
 from streamrul.formats.times import FIRST_SECOND, LAST_SECOND, EpochSeconds
 
 _MOST_CELLS = 3_000_000
@@ -39,7 +39,7 @@ def take_sample(source: Source) -> Sample:
     return sample
 
 
-def _of_table(grid: Grid) -> Sample:
+def _of_table(grid: RawTable) -> Sample:
     usable = [at for at, name in enumerate(grid.header) if name and grid.header.count(name) == 1]
     parts: dict[int, list[pl.Series]] = {}
     cells = 0

@@ -1,1 +1,1 @@
-"""One RUL method per file, behind the protocol in `base`."""
+"""The RUL methods: the protocol in `base`, their names in `registry`, and a folder for each family."""

@@ -4,24 +4,24 @@ import importlib
 from collections.abc import Mapping
 from typing import Any
 
-from streamrul.config.table import Table, parse_table, suggestion
-from streamrul.errors import InputError
+from streamrul.config.table import Table, parse_table
+from streamrul.errors import InputError, suggestion
 from streamrul.members.base import Member
 
 # Imported on demand, so that start-up pays only for the members in use.
 KINDS = {
-    "kalman_drift": "streamrul.members.kalman_drift:KalmanDrift",
-    "network": "streamrul.members.network:Network",
-    "staged_regression": "streamrul.members.staged_regression:StagedRegression",
-    "lifetime": "streamrul.members.lifetime:Lifetime",
-    "crack_particles": "streamrul.members.crack_particles:CrackParticles",
-    "particles": "streamrul.members.particles:Particles",
-    "trajectory_similarity": "streamrul.members.trajectory_similarity:TrajectorySimilarity",
-    "bayesian_exponential": "streamrul.members.bayesian_exponential:BayesianExponential",
-    "fuzzy_similarity": "streamrul.members.fuzzy_similarity:FuzzySimilarity",
-    "semi_markov": "streamrul.members.semi_markov:SemiMarkov",
-    "brownian_reference": "streamrul.members.brownian_reference:BrownianReference",
-    "trend": "streamrul.members.trend:Trend",
+    "kalman_drift": "streamrul.members.kalman.drift:KalmanDrift",
+    "network": "streamrul.members.learned.network:Network",
+    "staged_regression": "streamrul.members.learned.staged_regression:StagedRegression",
+    "lifetime": "streamrul.members.survival.lifetime:Lifetime",
+    "crack_particles": "streamrul.members.particles.crack:CrackParticles",
+    "particles": "streamrul.members.particles.level_and_rate:Particles",
+    "trajectory_similarity": "streamrul.members.similarity.trajectory:TrajectorySimilarity",
+    "bayesian_exponential": "streamrul.members.curves.bayesian_exponential:BayesianExponential",
+    "fuzzy_similarity": "streamrul.members.similarity.fuzzy:FuzzySimilarity",
+    "semi_markov": "streamrul.members.markov.semi_markov:SemiMarkov",
+    "brownian_reference": "streamrul.members.similarity.brownian_reference:BrownianReference",
+    "trend": "streamrul.members.curves.trend:Trend",
 }
 
 

@@ -6,9 +6,9 @@ from collections.abc import Collection, Mapping, Sequence
 import numpy as np
 
 from streamrul.arrays import Array
+from streamrul.channels import Channel
 from streamrul.config.fleet import Fleet
 from streamrul.engine.model import FleetModel
-from streamrul.members.base import Channel
 from streamrul.monitoring.scorekeeper import Scorekeeper
 from streamrul.monitoring.view import RESTORED, FleetView
 from streamrul.records import P10, P50, P90, Status, Trace, Updates

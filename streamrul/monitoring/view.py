@@ -6,9 +6,9 @@ from functools import cached_property
 import numpy as np
 
 from streamrul.arrays import Array
+from streamrul.channels import Channel
 from streamrul.config.fleet import Fleet
-from streamrul.formats.updates import horizon_name
-from streamrul.members.base import Channel
+from streamrul.formats.output.json_lines import horizon_name
 from streamrul.monitoring.scorekeeper import Score
 from streamrul.records import Flag, Status
 

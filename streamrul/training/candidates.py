@@ -8,9 +8,12 @@ from typing import Any
 import numpy as np
 
 from streamrul.arrays import Array, Arrays
-from streamrul.errors import InputError
+from streamrul.channels import Context
+from streamrul.distributions import LEVELS, MEDIAN
+from streamrul.errors import CannotLearn, InputError
 from streamrul.fusion.pooling import screen
-from streamrul.members.base import LEVELS, MEDIAN, CannotLearn, Context, History, Life, Member, predict_lives
+from streamrul.history import History, Life
+from streamrul.members.base import Member, predict_lives
 from streamrul.members.registry import resolve
 from streamrul.training.score import life_error, scored
 

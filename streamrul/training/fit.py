@@ -7,7 +7,8 @@ from typing import Any
 import numpy as np
 from threadpoolctl import threadpool_limits
 
-from streamrul.arrays import Array, Arrays, prefixed
+from streamrul.arrays import Array, Arrays, allocate, prefixed
+from streamrul.channels import Context
 from streamrul.conditioning.scaling import Scaling, context_of
 from streamrul.config.fleet import Fleet, Fusion
 from streamrul.engine.model import FleetModel, definition_of
@@ -17,13 +18,14 @@ from streamrul.fusion.familiarity import learn_envelope
 from streamrul.fusion.pooling import POOLS, pool
 from streamrul.fusion.registry import resolve_method
 from streamrul.fusion.samples import Samples, sample
-from streamrul.members.base import Context, History, allocate, split, stack
-from streamrul.members.learned import FEW_LIVES
+from streamrul.history import History, split, stack
+from streamrul.members.learned.regression import FEW_LIVES
 from streamrul.members.registry import resolve
 from streamrul.records import Readings
 from streamrul.training.candidates import Candidate, folds_of, guess_ends, mean_error, try_members
+from streamrul.training.health_index import learn_health
 from streamrul.training.history import Segmented, segment
-from streamrul.training.scaling import learn_health, learn_scaling
+from streamrul.training.scaling import learn_scaling
 from streamrul.training.selection import (
     choose_fusion,
     choose_members,
@@ -149,15 +151,12 @@ def _fit(
 
 
 def _condition(fleet: Fleet, batches: Sequence[Readings]) -> tuple[Scaling, Segmented]:
-    """Lives are needed to learn the scaling, and the scaling to condition the lives."""
-    segmented = segment(fleet, batches)
-    scaling = learn_scaling(fleet, segmented)
-    if scaling.mode.any():
-        segmented = segment(fleet, batches, scaling)
+    """A survey finds the lives that the scaling is learned from. Only a scaling calls for a second pass."""
+    survey = segment(fleet, batches)
+    scaling = learn_scaling(fleet, survey)
     if context_of(fleet, scaling).indicator < 0:
-        scaling = scaling._replace(health=learn_health(scaling, segmented.lives))
-        segmented = segment(fleet, batches, scaling)
-    return scaling, segmented
+        scaling = scaling._replace(health=learn_health(fleet, scaling, survey))
+    return scaling, segment(fleet, batches, scaling) if scaling.mode.any() else survey
 
 
 def _try_all(

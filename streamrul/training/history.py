@@ -6,15 +6,17 @@ from dataclasses import dataclass
 import numpy as np
 
 from streamrul.arrays import Array, prefixed
-from streamrul.conditioning.noise import noise_of
+from streamrul.channels import Context
+from streamrul.conditioning.lives import ENDED_BEFORE, ENDS_HERE
 from streamrul.conditioning.scaling import Scaling, context_of
 from streamrul.config.fleet import Fleet
 from streamrul.engine.engine import Engine
-from streamrul.engine.lives import ENDED_BEFORE, ENDS_HERE
 from streamrul.engine.model import FleetModel, definition_of
 from streamrul.errors import InputError
-from streamrul.members.base import Context, Life, Ticks
+from streamrul.history import Life
+from streamrul.members.common.noise import noise_of
 from streamrul.records import Readings, Rejection, Status
+from streamrul.ticks import Ticks
 
 _MOST_REJECTED = 0.2
 _CLOSE_SHARE = 0.015  # of the way from new to the threshold

@@ -1,6 +1,5 @@
-"""Learns operating regimes, what a new asset reads in each, and the health index."""
+"""Learns operating regimes, and what a new asset reads in each."""
 
-from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -8,7 +7,6 @@ import numpy as np
 from streamrul.arrays import Array
 from streamrul.conditioning.scaling import AS_MEASURED, RELATIVE, STANDARDISED, Scaling, unfitted_scaling
 from streamrul.config.fleet import Fleet
-from streamrul.members.base import Life
 from streamrul.training.history import Segmented
 
 _MOST_ROWS = 30_000
@@ -17,9 +15,6 @@ _FEWEST_PER_REGIME = 50
 _WORTH_A_REGIME = 0.03  # the drop in mean log residual that more regimes must bring
 _EARLY_LIFE = 0.3
 _SIGNIFICANT = 3.0
-_NOISE_SHARE = (
-    0.3  # members smooth over several readings, so noise matters less than differences between lives
-)
 
 
 class _Sample(NamedTuple):
@@ -148,35 +143,3 @@ def _trust(residual: Array, life: Array, share: Array) -> float:
         np.var([group.mean() for group in groups], ddof=1) - sampling, sampling / len(groups) ** 0.5
     )
     return float(noise / max(between, 1e-12))
-
-
-def learn_health(scaling: Scaling, lives: Sequence[Life]) -> Array:
-    """Weights that sum the symptoms to an index: 0 on a typical new asset, 1 at failure. May be empty."""
-    failures = [life for life in lives if life.failed and life.duration > 0 and len(life.ticks.age) >= 5]
-    symptoms = np.flatnonzero(scaling.mode != AS_MEASURED)
-    if not failures or not len(symptoms):
-        return np.zeros(0)
-    new, worn, scatter = [], [], []
-    for life in failures:
-        values = np.nan_to_num(life.ticks.held[:, symptoms])
-        span = max(len(values) // 20, 3)
-        left = life.rul[-span:] / life.duration
-        new.append(values[: 2 * span].mean(0))
-        worn.append(values[-span:].mean(0))
-        scatter.append(np.diff(values, axis=0) / np.sqrt(2))
-        worn[-1] = worn[-1] + (worn[-1] - values[-2 * span : -span].mean(0)) * min(
-            left.mean() * len(values) / span, 1
-        )
-    # Fisher's discriminant: far from new at failure, alike at every failure, and quiet between readings.
-    noise = np.atleast_2d(np.cov(np.concatenate(scatter).T, bias=True))
-    between = np.atleast_2d(np.cov(np.array(worn).T, bias=True))
-    scatter_matrix = between + _NOISE_SHARE * noise
-    scatter_matrix += np.diag(np.diag(scatter_matrix) * len(symptoms) / (4 * len(failures)) + 1e-3)
-    change = np.mean(worn, 0) - np.mean(new, 0)
-    weights = np.linalg.solve(scatter_matrix, change)
-    if weights @ change <= np.sqrt(weights @ scatter_matrix @ weights):
-        return np.zeros(0)
-    health = np.zeros(len(scaling.mode) + 1)
-    health[symptoms] = weights / (weights @ change)
-    health[-1] = -health[symptoms] @ np.mean(new, 0)
-    return health

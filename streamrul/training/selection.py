@@ -6,11 +6,11 @@ import numpy as np
 
 from streamrul.arrays import Array
 from streamrul.config.fleet import Fusion
+from streamrul.distributions import HIGH, LEVELS, LOW, MEDIAN
 from streamrul.fusion.pooling import POOLS, pool
 from streamrul.fusion.rules import RULES
 from streamrul.fusion.samples import Samples
 from streamrul.fusion.similar_stages import apply_grid, learn_grid
-from streamrul.members.base import HIGH, LEVELS, LOW, MEDIAN
 from streamrul.training.score import scored
 
 _FEWEST_MEMBERS, _MOST_MEMBERS = 2, 4

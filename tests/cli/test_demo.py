@@ -16,7 +16,7 @@ import pytest
 
 from streamrul.cli.showcase.feed import SECONDS_PER_LIFE, Feed
 from streamrul.cli.showcase.fleets import FLEETS
-from streamrul.daemon.local_broker import LocalBroker, free_port
+from streamrul.daemon.kafka.local_broker import LocalBroker, free_port
 from streamrul_simulators import CASES
 from tests.brokers import read_topic, wait_until
 

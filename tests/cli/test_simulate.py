@@ -7,8 +7,8 @@ import pytest
 
 from streamrul.cli.app import main
 from streamrul.config.load import parse_fleet
-from streamrul.daemon.local_broker import free_port
-from streamrul.formats.files import read_files, read_pairs
+from streamrul.daemon.kafka.local_broker import free_port
+from streamrul.formats.files.reader import read_files, read_pairs
 from streamrul_simulators import crack_pairs, simulate
 from tests.brokers import broker, read_topic, unique  # noqa: F401
 

@@ -3,7 +3,7 @@ import pytest
 from structlog.testing import capture_logs
 
 from streamrul.config.load import parse_config
-from streamrul.daemon.topics import Topics
+from streamrul.daemon.kafka.topics import Topics
 from tests.brokers import broker, noida, read_topic, tansu, unique  # noqa: F401
 from tests.daemon.harness import Threaded, by_asset, undisturbed
 

@@ -15,10 +15,10 @@ from unittest import mock
 import orjson
 
 from streamrul.daemon import service
-from streamrul.daemon.local_broker import free_port
+from streamrul.daemon.kafka.local_broker import free_port
 from streamrul.engine.engine import Engine
-from streamrul.formats.messages import MessageDecoder
-from streamrul.formats.updates import encode_updates
+from streamrul.formats.messages.decoder import MessageDecoder
+from streamrul.formats.output.json_lines import encode_updates
 from tests.brokers import PATIENCE, produce, wait_until
 
 _DIRECT = urllib.request.build_opener(urllib.request.ProxyHandler({}))

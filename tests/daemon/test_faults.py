@@ -3,7 +3,7 @@
 import pytest
 
 from benchmarks import faults
-from streamrul.daemon.local_broker import LocalBroker
+from streamrul.daemon.kafka.local_broker import LocalBroker
 
 
 @pytest.mark.skipif(not LocalBroker.available(), reason="the noida broker is not installed")

@@ -6,7 +6,8 @@ import threading
 import pytest
 
 from streamrul.config.load import parse_config
-from streamrul.daemon import processor, writing
+from streamrul.daemon import processor
+from streamrul.daemon.kafka import writing
 from streamrul.daemon.lives_topic import read_lives
 from streamrul.daemon.service import Daemon
 from streamrul.errors import InputError

@@ -7,12 +7,13 @@ import pytest
 from confluent_kafka import TopicPartition
 from confluent_kafka.admin import AdminClient
 
-from streamrul.daemon import roster, state_format, writing
+from streamrul.daemon.kafka import writing
+from streamrul.daemon.state import changelog, checkpoints
 from streamrul.engine.engine import Engine
 from streamrul.engine.model import cold_model
 from streamrul.errors import InputError
-from streamrul.formats.messages import MessageDecoder
-from streamrul.formats.updates import encode_updates
+from streamrul.formats.messages.decoder import MessageDecoder
+from streamrul.formats.output.json_lines import encode_updates
 from streamrul.training.fit import fit_fleet
 from streamrul.training.store import save_model
 from tests.brokers import PATIENCE, create_topics, produce, read_topic
@@ -62,9 +63,9 @@ def test_a_restart_goes_on_exactly_and_recomputes_only_after_a_crash(site, logs,
 
 
 def test_snapshots_of_different_ages_and_a_journal_that_has_wrapped(site, logs, monkeypatch):
-    monkeypatch.setattr(state_format, "RING", 6)
-    monkeypatch.setattr(roster, "RING", 6)
-    monkeypatch.setattr(roster, "_FLEET_WINDOW", 0)
+    monkeypatch.setattr(changelog, "RING", 6)
+    monkeypatch.setattr(checkpoints, "RING", 6)
+    monkeypatch.setattr(checkpoints, "_FLEET_WINDOW", 0)
     messages = []
     with site.start() as daemon:
         daemon.wait_ready()

@@ -4,7 +4,7 @@ import orjson
 import pytest
 from confluent_kafka import Consumer, Producer, TopicPartition
 
-from streamrul.daemon import dead_letters, intake
+from streamrul.daemon.input import dead_letters, partition_group
 from streamrul.daemon.lives_topic import read_lives
 from streamrul.errors import InputError
 from streamrul.records import Event
@@ -30,7 +30,7 @@ def test_updates_equal_the_engines_and_each_asset_keeps_one_partition(site, inpu
 
 
 def test_a_backlog_larger_than_a_step_and_a_batch_arrives_whole(site):
-    messages = wearing(range(100), [f"pump-{number}" for number in range(3 * intake.STEP // 100)])
+    messages = wearing(range(100), [f"pump-{number}" for number in range(3 * partition_group.STEP // 100)])
     create_topics(site.bootstrap, {site.fast: 1})
     produce(site.bootstrap, site.fast, messages)
     with site.start() as daemon:

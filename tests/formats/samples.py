@@ -3,7 +3,7 @@
 import math
 
 from streamrul.config.load import parse_fleet
-from streamrul.formats.files import read_files
+from streamrul.formats.files.reader import read_files
 
 SIGNALS = {"dp": {"fails_above": 2000}, "flow": {"role": "condition"}}
 NOON = 1_767_614_400  # 2026-01-05T12:00:00Z

@@ -1,10 +1,10 @@
 import numpy as np
 import pytest
 
+from streamrul.distributions import LEVELS, MEDIAN, NORMAL_SCORES
 from streamrul.fusion.calibration import calibrate, learn_calibration
 from streamrul.fusion.samples import Samples
 from streamrul.fusion.similar_stages import apply_grid, learn_grid
-from streamrul.members.base import LEVELS, MEDIAN, NORMAL_SCORES
 
 POINTS = 20
 

@@ -1,10 +1,13 @@
 import numpy as np
 import pytest
 
+from streamrul.arrays import allocate
+from streamrul.channels import Channel, Context
 from streamrul.config.fleet import Fusion
-from streamrul.errors import InputError
+from streamrul.distributions import LEVELS
+from streamrul.errors import CannotLearn, InputError
 from streamrul.fusion.nearest_lives import NearestLives
-from streamrul.members.base import LEVELS, CannotLearn, Channel, Context, History, allocate, stack
+from streamrul.history import History, stack
 from tests.members.drawn_lives import life_of
 
 CONTEXT = Context((Channel("voltage"), Channel("soh", direction=1, threshold=1.0)), member_signals=(1, 0))

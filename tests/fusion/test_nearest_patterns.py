@@ -1,11 +1,13 @@
 import numpy as np
 import pytest
 
+from streamrul.arrays import allocate
 from streamrul.config.fleet import Fusion
+from streamrul.distributions import MEDIAN, NORMAL_SCORES
 from streamrul.errors import InputError
 from streamrul.fusion.nearest_patterns import NearestPatterns
 from streamrul.fusion.pooling import POOLS, pool
-from streamrul.members.base import MEDIAN, NORMAL_SCORES, History, allocate
+from streamrul.history import History
 from tests.members.drawn_lives import HEATED, heated, nearest_stretches
 
 RNG = np.random.default_rng(1)

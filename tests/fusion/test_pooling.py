@@ -2,8 +2,8 @@ import numpy as np
 import pytest
 from scipy import optimize, stats
 
+from streamrul.distributions import LEVELS
 from streamrul.fusion.pooling import POOLS, pool, screen, summarise
-from streamrul.members.base import LEVELS
 
 FAR = np.array([1e6])
 

@@ -2,8 +2,10 @@ import numpy as np
 import pytest
 
 from streamrul.config.fleet import Fusion
+from streamrul.distributions import LEVELS, MEDIAN
+from streamrul.errors import CannotLearn
 from streamrul.fusion.switching import Switching
-from streamrul.members.base import LEVELS, MEDIAN, CannotLearn, History
+from streamrul.history import History
 from tests.members.drawn_lives import HEATED, heated
 
 RNG = np.random.default_rng(1)

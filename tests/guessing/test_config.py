@@ -8,7 +8,7 @@ import pytest
 
 from streamrul.config.load import parse_config
 from streamrul.errors import InputError
-from streamrul.formats.files import read_files
+from streamrul.formats.files.reader import read_files
 from streamrul.guessing.config import guess_config
 from tests.formats.samples import NOON
 

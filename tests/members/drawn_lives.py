@@ -2,8 +2,10 @@
 
 import numpy as np
 
-from streamrul.members.base import Channel, Context, History, Life, Ticks
+from streamrul.channels import Channel, Context
+from streamrul.history import History, Life
 from streamrul.members.registry import resolve
+from streamrul.ticks import Ticks
 
 
 def life_of(ages, values, onset=0.0, failed=True):

@@ -4,7 +4,8 @@ from dataclasses import replace
 
 import numpy as np
 
-from streamrul.members.base import LEVELS, allocate
+from streamrul.arrays import allocate
+from streamrul.distributions import LEVELS
 from tests.members.drawn_lives import life_of
 
 

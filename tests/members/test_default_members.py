@@ -4,10 +4,12 @@ import numpy as np
 import pytest
 from scipy import stats
 
+from streamrul.arrays import allocate
+from streamrul.distributions import LEVELS
 from streamrul.engine.engine import Engine
-from streamrul.members import kalman_drift as kalman
-from streamrul.members.base import LEVELS, Ticks, allocate
-from streamrul.members.features import (
+from streamrul.members.kalman import filter as kalman
+from streamrul.members.kalman.load_forecast import learn_load, load_ahead, track_load, usual_load
+from streamrul.members.learned.features import (
     _SCALES,
     BENDS_AT,
     END_SLOPES_AT,
@@ -16,11 +18,11 @@ from streamrul.members.features import (
     feature_layout,
     features_of,
 )
-from streamrul.members.learned import Examples
-from streamrul.members.lifetime import _conditional_quantiles, predictive_hazard
-from streamrul.members.load_forecast import learn_load, load_ahead, track_load, usual_load
-from streamrul.members.network import Network
-from streamrul.members.staged_regression import StagedRegression
+from streamrul.members.learned.network import Network
+from streamrul.members.learned.regression import Examples
+from streamrul.members.learned.staged_regression import StagedRegression
+from streamrul.members.survival.lifetime import _conditional_quantiles, predictive_hazard
+from streamrul.ticks import Ticks
 from tests.fleets import make_fleet, series
 
 

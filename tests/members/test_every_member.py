@@ -5,11 +5,13 @@ import tracemalloc
 import numpy as np
 import pytest
 
-from streamrul.arrays import section
+from streamrul.arrays import allocate, section
 from streamrul.conditioning.scaling import context_of
+from streamrul.distributions import LEVELS
 from streamrul.engine.engine import Engine
 from streamrul.evaluation.backtest import error_of, predict
-from streamrul.members.base import LEVELS, allocate, predict_lives, stack
+from streamrul.history import stack
+from streamrul.members.base import predict_lives
 from streamrul.members.registry import KINDS, resolve
 from streamrul.records import Flag
 from streamrul.training.history import segment

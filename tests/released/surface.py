@@ -18,8 +18,8 @@ from structlog.testing import capture_logs
 import streamrul
 from streamrul.cli.app import build_app
 from streamrul.config.load import Config, load_config, parse_config
-from streamrul.daemon.local_broker import LocalBroker
-from streamrul.daemon.topics import Topics
+from streamrul.daemon.kafka.local_broker import LocalBroker
+from streamrul.daemon.kafka.topics import Topics
 from streamrul.fusion.registry import METHODS
 from streamrul.members.registry import KINDS, resolve
 from tests.brokers import consume, produce

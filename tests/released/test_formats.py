@@ -8,7 +8,7 @@ import pytest
 
 from streamrul.config.load import load_config
 from streamrul.engine.engine import Engine
-from streamrul.formats.lives import decode_lives
+from streamrul.formats.messages.finished_lives import decode_lives
 from streamrul.records import Event, Readings
 from streamrul.training.store import load_models
 

@@ -8,7 +8,7 @@ import polars as pl
 from streamrul.config.load import Config
 from streamrul.engine.engine import Engine
 from streamrul.engine.model import FleetModel
-from streamrul.formats.updates import encode_updates
+from streamrul.formats.output.json_lines import encode_updates
 from streamrul.monitoring.monitor import Monitor
 from streamrul.records import Trace
 from streamrul_simulators.simulation import readings_of

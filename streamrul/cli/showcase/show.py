@@ -21,7 +21,7 @@ from streamrul.cli.showcase.in_process import InProcess
 from streamrul.cli.showcase.table import Latest
 from streamrul.cli.showcase.through_kafka import ThroughKafka, deployment
 from streamrul.config.load import parse_config
-from streamrul.daemon.local_broker import LocalBroker, free_port
+from streamrul.daemon.kafka.local_broker import LocalBroker, free_port
 
 Pipeline = InProcess | ThroughKafka
 

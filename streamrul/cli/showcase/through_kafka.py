@@ -13,7 +13,7 @@ from aiokafka import AIOKafkaConsumer, TopicPartition
 
 from streamrul.cli.showcase.fleets import FLEETS, fleet_tables
 from streamrul.config.load import Config
-from streamrul.daemon.local_broker import LocalBroker
+from streamrul.daemon.kafka.local_broker import LocalBroker
 from streamrul.engine.model import FleetModel
 from streamrul.training.store import save_model
 from streamrul_simulators import CASES

@@ -1,0 +1,1 @@
+"""From fetched messages to one batch of readings, merged by time."""

@@ -1,0 +1,128 @@
+"""One partition number of a fleet's topics, read, decoded and merged into batches for the engine."""
+
+import asyncio
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from streamrul.arrays import Array
+from streamrul.config.fleet import Fleet
+from streamrul.daemon.input.buffer import Buffer, buffer_of, empty_buffer, join
+from streamrul.daemon.input.dead_letters import DeadLetter, Origin
+from streamrul.daemon.input.merging import merge
+from streamrul.daemon.kafka import TopicPartition
+from streamrul.daemon.kafka.fetching import Cursor
+from streamrul.daemon.state.changelog import PLACE_BITS, Tickets
+from streamrul.formats.messages.decoder import MessageDecoder
+
+STEP = 8192  # readings: enough to make a step's fixed costs small, and few enough to keep it short
+DEEPEST = 32 * STEP  # readings per topic that may wait to be merged
+_MOST_BYTES = 64 * 2**20  # and their messages' bytes
+
+
+@dataclass(frozen=True)
+class Batch:
+    used: Buffer
+    held: Tickets
+    unreadable: list[DeadLetter]
+    start: list[int]
+    position: list[int]
+
+    @property
+    def is_empty(self) -> bool:
+        return not self.used.size and self.start == self.position
+
+
+class PartitionGroup:
+    def __init__(self, fleet: Fleet, cursors: Sequence[Cursor], merge_wait: float) -> None:
+        self.cursors = cursors
+        self.buffer = empty_buffer(len(fleet.signals))
+        self.has_more = False  # another batch could follow without any new message
+        self._decoder = MessageDecoder(fleet)
+        self._merge_wait = merge_wait
+        self._depth = STEP
+
+    @property
+    def is_idle(self) -> bool:
+        return not self.buffer.size and not any(cursor.has_data for cursor in self.cursors)
+
+    @property
+    def is_caught_up(self) -> bool:
+        return all(cursor.drained for cursor in self.cursors)
+
+    @property
+    def position(self) -> list[int]:
+        return [cursor.position for cursor in self.cursors]
+
+    def done_offsets(self) -> dict[TopicPartition, int]:
+        """Below these, every message has been dealt with."""
+        offsets = {}
+        for topic, cursor in enumerate(self.cursors):
+            held = self.buffer.ticket[self.buffer.topic == topic]
+            offsets[cursor.partition] = int(held[0]) >> PLACE_BITS if len(held) else cursor.position
+        return offsets
+
+    async def fill(self) -> None:
+        if len(self.cursors) == 1:
+            return await self.cursors[0].fill()
+        fills = [asyncio.create_task(cursor.fill()) for cursor in self.cursors]
+        try:
+            await asyncio.gather(*fills)
+        finally:
+            for fill in fills:
+                fill.cancel()
+
+    def read(self, topic: int, most: int, now: float) -> list[DeadLetter]:
+        """Move fetched messages to the buffer, and return those that hold no reading."""
+        cursor = self.cursors[topic]
+        messages = cursor.take(most)
+        if not messages:
+            return []
+        decoded = self._decoder.decode(messages.values, messages.keys, messages.timestamps)
+        self.buffer = join(self.buffer, buffer_of(decoded.readings, decoded.message, messages, topic, now))
+        name, partition = cursor.partition
+        return [
+            DeadLetter(
+                Origin.of(name, partition, messages.offsets[at], messages.keys[at], messages.values[at]),
+                reason,
+                detail,
+            )
+            for at, reason, detail in ((bad.index, bad.reason, bad.detail) for bad in decoded.bad)
+        ]
+
+    def next_batch(self, clock_of: Callable[[str], float], now: float) -> Batch:
+        start, unreadable = self.position, []
+        for topic, room in enumerate(self._room().tolist()):
+            unreadable += self.read(topic, room, now)
+        drained = np.array([cursor.drained for cursor in self.cursors])
+        forced = np.zeros(self.buffer.size, np.bool_)
+        rows = merge(self.buffer, drained, forced, clock_of, now, self._merge_wait)
+
+        full = (self._room() <= 0) & ~drained
+        stalled = len(rows) < min(STEP, self.buffer.size) // 4 and bool(full.any())
+        if stalled and self._depth < DEEPEST:
+            self._depth *= 2
+        elif stalled and (full | drained).all():
+            # No room to look further ahead. The busiest topic goes on, so the sparse one is late, not early.
+            busiest = np.argmax(np.where(full, [cursor.end for cursor in self.cursors], -1))
+            forced[np.flatnonzero(self.buffer.topic == busiest)[:STEP]] = True
+            rows = merge(self.buffer, drained, forced, clock_of, now, self._merge_wait)
+        elif self.buffer.size < STEP:
+            self._depth = STEP
+
+        moved = len(rows) > 0 or start != self.position
+        self.has_more = stalled or len(rows) > 2 * STEP or (moved and not drained.all())
+        return Batch(self.remove(rows[: 2 * STEP]), self.buffer.tickets, unreadable, start, self.position)
+
+    def remove(self, rows: Array) -> Buffer:
+        kept = np.ones(self.buffer.size, np.bool_)
+        kept[rows] = False
+        removed, self.buffer = self.buffer.take(rows), self.buffer.take(kept)
+        return removed
+
+    def _room(self) -> Array:
+        """By topic, how many more readings the buffer takes."""
+        topics, buffer = len(self.cursors), self.buffer
+        room = self._depth - np.bincount(buffer.topic, minlength=topics)
+        return np.where(np.bincount(buffer.topic, buffer.bytes_each, topics) < _MOST_BYTES, room, 0)

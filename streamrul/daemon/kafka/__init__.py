@@ -1,0 +1,5 @@
+"""All that touches aiokafka."""
+
+from aiokafka import TopicPartition
+
+__all__ = ["TopicPartition"]

@@ -1,0 +1,79 @@
+"""Reads a partition of the changelog back."""
+
+import asyncio
+import time
+from dataclasses import dataclass, field
+
+from streamrul.daemon.compute_thread import ComputeThread
+from streamrul.daemon.kafka.fetching import Cursor, Messages
+from streamrul.daemon.logs import Throttle
+from streamrul.daemon.state import changelog
+from streamrul.daemon.state.changelog import OWNER, PUBLISHED, Entry
+
+_RECORDS_PER_JOB = 8192
+_PATIENCE_SECONDS = 10.0
+
+
+@dataclass
+class Stored:
+    """The latest record of each key in a state partition."""
+
+    records: dict[bytes, bytes] = field(default_factory=dict)
+    corrupt: dict[bytes, str] = field(default_factory=dict)
+    stale: bool = False  # the last owner's turn has records from an earlier one
+    _writers: set[int] = field(default_factory=set)
+    _superseded: set[int] = field(default_factory=set)
+
+    def add(self, messages: Messages, end: int) -> None:
+        for offset, key, record in zip(messages.offsets, messages.keys, messages.values, strict=True):
+            if offset >= end or key is None:
+                continue
+            try:
+                if record is not None and not self._is_current(key, changelog.token_of(key, record)):
+                    continue
+                self.corrupt.pop(key, None)
+            except changelog.CorruptRecord as error:
+                self.corrupt[key], record = str(error), None
+            if record is None:
+                self.records.pop(key, None)
+            else:
+                self.records[key] = record
+
+    def _is_current(self, key: bytes, token: int) -> bool:
+        """An unknown token passes: compaction may have removed the record that opened its turn."""
+        if key == OWNER:
+            self._superseded, self.stale = self._writers - {token}, False
+        self._writers.add(token)
+        self.stale |= token in self._superseded
+        return token not in self._superseded
+
+    def journal(self) -> list[Entry]:
+        """From the oldest step that a snapshot may lack to the last."""
+        steps = {
+            changelog.step_of(record): record
+            for key, record in self.records.items()
+            if key.startswith(changelog.STEP)
+        }
+        oldest = changelog.decode_entry(steps[max(steps)]).oldest if steps else 0
+        return [changelog.decode_entry(steps[step]) for step in sorted(steps) if step >= oldest]
+
+    def is_published(self, entry: Entry) -> bool:
+        mark = self.records.get(PUBLISHED)
+        return not entry.write_ahead or (mark is not None and changelog.step_of(mark) >= entry.step)
+
+
+async def read_state(cursor: Cursor, end: int, compute: ComputeThread, throttle: Throttle) -> Stored:
+    """Read up to the new owner's own first record. An end offset from the broker could be out of date."""
+    stored, patient_until = Stored(), time.monotonic() + _PATIENCE_SECONDS
+    while cursor.position <= end:
+        if not cursor.has_data:
+            await cursor.fill()
+        if cursor.has_data:
+            await compute(lambda: stored.add(cursor.take(_RECORDS_PER_JOB), end))
+            continue
+        if cursor.drained and time.monotonic() > patient_until:
+            topic, partition = cursor.partition
+            event = "cannot restore until the broker ends a transaction that was left open"
+            throttle.warn((event,), event, topic=topic, partition=partition, offset=cursor.end)
+        await asyncio.sleep(0.05)
+    return stored

@@ -1,0 +1,1 @@
+"""From files to readings. `reader` is the way in."""

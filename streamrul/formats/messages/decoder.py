@@ -1,0 +1,324 @@
+"""From Kafka messages to readings.
+
+Each message is first opened into flat records. Then a whole batch is converted one field at a time, in bulk
+where the values are of the usual types and one by one where they are not.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from itertools import repeat
+from typing import Any
+
+import numpy as np
+import orjson
+
+from streamrul.arrays import Array
+from streamrul.config.fleet import Fleet
+from streamrul.config.inputs import OWN_FIELDS, SECONDS_PER_UNIT
+from streamrul.formats.cells import JOINERS, MAX_ID_LENGTH, BadValue, Vocabulary, asset_id
+from streamrul.formats.messages.envelopes import METRIC_TIME, Record, look_up, open_envelope, records_of
+from streamrul.formats.messages.payloads import parse_json, parse_payload
+from streamrul.formats.times import EpochSeconds, TimeParser
+from streamrul.records import Readings
+
+REASONS = (
+    "empty",
+    "too_large",
+    "too_deep",
+    "not_json",
+    "binary",
+    "no_asset",
+    "id_too_long",
+    "no_time",
+    "bad_time",
+    "not_a_number",
+    "bad_event",
+)
+MAX_READINGS = 20_000
+_RUN = 32
+_NUMBERS = {float, int, type(None)}
+_USUAL_TIME_NAMES = ("timestamp", "Timestamp", "ts", "Time", "datetime", "date", "@timestamp")
+
+_Faults = dict[int, BadValue]  # record -> the first thing wrong with it
+
+
+@dataclass(frozen=True)
+class BadMessage:
+    index: int
+    reason: str  # one of REASONS
+    detail: str
+
+
+@dataclass(frozen=True)
+class Decoded:
+    readings: Readings
+    message: Array  # each reading's message, in rising order; a message may hold none or several
+    bad: list[BadMessage]  # in order; a bad message gives no readings at all
+
+
+class MessageDecoder:
+    """Keeps no state: a message's outcome depends on its own value, key and timestamp alone."""
+
+    def __init__(self, fleet: Fleet) -> None:
+        self._fleet = fleet
+        self._words = Vocabulary(fleet)
+        self._times = TimeParser(fleet)
+        self._spellings = {name: fleet.spellings(name) for name in (*OWN_FIELDS, *fleet.signals)}
+        self._carried = [paths[0] for name in (*fleet.signals, "event") for paths in self._spellings[name]]
+
+    def decode(
+        self,
+        values: Sequence[bytes | None],
+        keys: Sequence[bytes | None] | None = None,
+        timestamps_ms: Sequence[int | None] | Array | None = None,
+    ) -> Decoded:
+        bad: dict[int, BadValue] = {}
+        records, message = self._flat_records(values), np.arange(len(values))
+        if records is None:
+            records, message = self._open_each(values, bad)
+        faults: _Faults = {}
+        assets = self._assets(records, message, keys, faults)
+        time, stamped = self._read_times(records, message, timestamps_ms, faults)
+        signals = np.empty((len(records), len(self._fleet.signals)))
+        for at, name in enumerate(self._fleet.signals):
+            signals[:, at] = self._numbers(name, records, faults)
+        if self._words.sentinels:
+            signals[np.isin(signals, self._words.sentinels)] = np.nan
+        event, age = self._events(records, faults), self._numbers("age", records, faults)
+        readings = Readings(assets, time, signals, event, age, stamped)
+        if faults:
+            for at in sorted(faults):
+                bad.setdefault(int(message[at]), faults[at])
+            kept = ~np.isin(message, list(bad))
+            readings, message = readings.take(kept), message[kept]
+        if len(message) > 1 and (message[1:] == message[:-1]).any():
+            readings, message = _tidy_lists(readings, message)
+        refused = [BadMessage(index, bad[index].reason, str(bad[index])) for index in sorted(bad)]
+        return Decoded(readings, message, refused)
+
+    def _flat_records(self, values: Sequence[Any]) -> list[Record] | None:
+        """The usual batch, in which every message is one JSON object with nothing nested."""
+        if self._fleet.long_form or self._fleet.readings_path:
+            return None
+        try:
+            if max(map(len, values), default=0) > self._fleet.max_message_bytes:
+                return None
+            joined = b"".join(values)
+            if b"[" in joined or np.count_nonzero(np.frombuffer(joined, np.uint8) == ord("{")) != len(values):
+                return None
+            records = list(map(orjson.loads, values))
+        except (TypeError, orjson.JSONDecodeError):
+            return None
+        return records if set(map(type, records)) <= {dict} else None
+
+    def _open_each(self, values: Sequence[bytes | None], bad: _Faults) -> tuple[list[Record], Array]:
+        records: list[Record] = []
+        message: list[int] = []
+        for start in range(0, len(values), _RUN):
+            # One odd message should slow only its near neighbours.
+            flat = self._flat_records(values[start : start + _RUN])
+            if flat is not None:
+                records += flat
+                message += range(start, start + len(flat))
+                continue
+            for index, value in enumerate(values[start : start + _RUN], start):
+                try:
+                    opened = self._open(value or b"")
+                except BadValue as error:
+                    bad[index] = error
+                else:
+                    records += opened
+                    message += [index] * len(opened)
+        return records, np.array(message, np.int64)
+
+    def _open(self, value: bytes) -> list[Record]:
+        fleet, opened = self._fleet, []
+        if len(value) > fleet.max_message_bytes:
+            limit = fleet.max_message_bytes
+            raise BadValue("too_large", f"the message has {len(value)} bytes; max_message_bytes is {limit}")
+        for count, record in enumerate(
+            records_of(parse_payload(value), fleet.readings_path, fleet.time_format)
+        ):
+            if count == MAX_READINGS:
+                raise BadValue("too_large", f"the message holds more than {MAX_READINGS} readings")
+            if fleet.long_form and type(tag := look_up(record, fleet.long_form.tag)) in (str, int):
+                if meaning := self._words.tag(str(tag)):
+                    opened.append(self._widen(record, fleet.long_form.value, *meaning))
+            elif METRIC_TIME not in record or self._is_ours(record):
+                opened.append(record)
+        return opened
+
+    def _is_ours(self, metric: Record) -> bool:
+        """A Telegraf topic often carries other measurements too."""
+        return any(look_up(metric, path) is not None for path in self._carried)
+
+    def _widen(self, record: Record, value_path: str, asset: str | None, name: str) -> Record:
+        is_bad = str(record.get("quality")).casefold().startswith("bad")
+        value = None if is_bad else look_up(record, value_path)
+        named = {paths[0]: asset for paths in self._spellings["asset"][-1:] if asset}
+        return named | record | {value_path: None, self._spellings[name][0][0]: value}
+
+    def _column(self, name: str, records: list[Record]) -> list[Any]:
+        column = None
+        for paths in self._spellings[name]:
+            parts = [self._at_path(path, records) for path in paths]
+            found = parts[0] if len(parts) == 1 else [_joined(name, own) for own in zip(*parts, strict=True)]
+            if column is None:
+                column = found
+            elif found.count(None) < len(found):
+                column = [other if own is None else own for own, other in zip(column, found, strict=True)]
+        return [None] * len(records) if column is None else column
+
+    def _at_path(self, path: str, records: list[Record]) -> list[Any]:
+        if "." in path or self._fleet.readings_path:
+            return list(map(look_up, records, repeat(path)))
+        return list(map(dict.get, records, repeat(path)))
+
+    def _assets(
+        self, records: list[Record], message: Array, keys: Sequence[bytes | None] | None, faults: _Faults
+    ) -> list[str]:
+        column = self._column("asset", records)
+        if _are_plain_ids(column):
+            return column
+        for at, given in enumerate(column):
+            try:
+                if given is None:
+                    given = self._asset_of_key(None if keys is None else keys[message[at]])
+                column[at] = asset_id(given)
+            except BadValue as error:
+                faults.setdefault(at, error)
+        return column
+
+    def _asset_of_key(self, key: bytes | None) -> Any:
+        if self._fleet.asset_id is not None and "{file}" not in self._fleet.asset_id:
+            return self._fleet.asset_id
+        if not key:
+            raise BadValue(
+                "no_asset", f"there is no {self._called('asset')} field; see `fields` and asset_id"
+            )
+        if len(key) > self._fleet.max_message_bytes:
+            raise BadValue("too_large", f"the key has {len(key)} bytes; see max_message_bytes")
+        try:
+            given = open_envelope(parse_json(key)) if key[:1] in (b"{", b'"') else key.decode()
+        except (BadValue, UnicodeDecodeError):
+            given = key.decode(errors="replace")
+        if type(given) is dict:
+            found = self._column("asset", [given])[0]
+            return next(iter(given.values())) if found is None and len(given) == 1 else found
+        if type(given) is str and ("\0" in given or "\ufffd" in given):
+            raise BadValue("no_asset", f"there is no {self._called('asset')} field, and the key is not text")
+        return given
+
+    def _read_times(
+        self, records: list[Record], message: Array, timestamps_ms: Any, faults: _Faults
+    ) -> tuple[Array, Array]:
+        column = self._column("time", records)
+        time, stamped = np.full(len(column), np.nan), np.zeros(len(column), np.bool_)
+        kinds = set(map(type, column))
+        if kinds <= _NUMBERS:
+            time, stamped[:] = self._times.numbers(np.array(column, np.float64))
+        elif kinds == {str}:
+            time, stamped[:] = self._times.iso_timestamps(column), True
+        unread = np.flatnonzero(np.isnan(time)).tolist()
+        times, stamps, parse = [], [], self._times.parse
+        for at in unread:
+            given = column[at]
+            try:
+                if given is None:
+                    given = self._other_time(records[at], _sent(timestamps_ms, message[at]))
+                moment, is_stamp, repeated = parse(given)
+                if repeated and (sent := _sent(timestamps_ms, message[at])):
+                    # When summer time ends, only the record's own time can tell the two passes apart.
+                    later = self._times.second_pass(moment, repeated)
+                    if abs(parse(sent)[0] - later) < 0.5 * repeated:
+                        moment = later
+            except BadValue as error:
+                faults.setdefault(at, error)
+                moment, is_stamp = np.nan, False
+            times.append(moment)
+            stamps.append(is_stamp)
+        time[unread], stamped[unread] = times, stamps
+        return time, stamped
+
+    def _other_time(self, record: Record, sent: EpochSeconds | None) -> Any:
+        missing = f"there is no {self._called('time')} field"
+        if self._fleet.time_unit not in SECONDS_PER_UNIT:
+            raise BadValue("no_time", f"{missing} with a number of {self._fleet.time_unit}; see `fields`")
+        if record.get(METRIC_TIME) is not None:
+            return record[METRIC_TIME]
+        for name in _USUAL_TIME_NAMES:
+            if record.get(name) is not None:
+                raise BadValue("no_time", f'{missing}; to use {name!r}, set fields.time = "{name}"')
+        if "time" in record:
+            raise BadValue("no_time", "the time is null")
+        if sent is None:
+            raise BadValue("no_time", f"{missing}; see `fields`")
+        return sent
+
+    def _numbers(self, name: str, records: list[Record], faults: _Faults) -> Array:
+        column = self._column(name, records)
+        kinds = set(map(type, column))
+        if kinds == {type(None)}:
+            return np.full(len(column), np.nan)
+        if not kinds <= _NUMBERS:
+            for at, given in enumerate(column):
+                try:
+                    column[at] = self._words.number(name, given)
+                except BadValue as error:
+                    faults.setdefault(at, error)
+                    column[at] = None
+        return np.array(column, np.float64)
+
+    def _events(self, records: list[Record], faults: _Faults) -> Array:
+        column, events = self._column("event", records), np.zeros(len(records), np.int8)
+        if column.count(None) < len(column):
+            for at, given in enumerate(column):
+                if given is not None:
+                    try:
+                        events[at] = self._words.event(given)
+                    except BadValue as error:
+                        faults.setdefault(at, error)
+        return events
+
+    def _called(self, name: str) -> str:
+        return repr(self._fleet.fields.get(name, name))
+
+
+def _joined(name: str, parts: Sequence[Any]) -> str | None:
+    return JOINERS[name].join(map(str, parts)) if all(type(part) in (str, int) for part in parts) else None
+
+
+def _are_plain_ids(column: list[Any]) -> bool:
+    try:
+        joined = "".join(column)
+    except TypeError:
+        return False
+    if not (joined.isascii() and joined.isprintable() and all(column)):
+        return False
+    short = max(map(len, column), default=0) <= MAX_ID_LENGTH
+    return short and (" " not in joined or column == list(map(str.strip, column)))
+
+
+def _sent(timestamps_ms: Any, index: int) -> EpochSeconds | None:
+    stamp = None if timestamps_ms is None else timestamps_ms[index]
+    return None if stamp is None or stamp < 0 else EpochSeconds(stamp / 1000)
+
+
+def _tidy_lists(readings: Readings, message: Array) -> tuple[Readings, Array]:
+    """Within a message, put readings in time order and join those of one asset and moment."""
+    order = np.lexsort((readings.time, message))
+    readings, message = readings.take(order), message[order]
+    first: dict[tuple[int, str, float], int] = {}
+    kept = np.ones(len(message), np.bool_)
+    values, event, age = readings.values, readings.event, readings.age
+    for at, key in enumerate(zip(message.tolist(), readings.assets, readings.time.tolist(), strict=True)):
+        into = first.setdefault(key, at)
+        if into == at:
+            continue
+        measured = ~np.isnan(values[at])
+        if event[into] or not np.isnan(values[into, measured]).all():
+            first[key] = at
+        else:
+            values[into, measured], event[into] = values[at, measured], event[at]
+            age[into], kept[at] = np.fmax(age[into], age[at]), False
+    return readings.take(kept), message[kept]

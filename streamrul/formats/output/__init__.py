@@ -1,0 +1,1 @@
+"""Updates as JSON and as data frames."""

@@ -1,0 +1,221 @@
+"""From updates to their JSON. The text that a batch shares is prepared once; a kernel fills in the rest."""
+
+import math
+from functools import lru_cache
+from typing import NamedTuple
+
+import numpy as np
+import orjson
+
+from streamrul.arrays import Array
+from streamrul.compiled import kernel, stage
+from streamrul.config.inputs import SECONDS_PER_UNIT
+from streamrul.formats.output.digits import write_figure, write_instant, write_whole
+from streamrul.records import P50, QUANTILE_NAMES, Flag, Status, Updates
+
+SCHEMA = 1
+
+# Positions in the table of phrases. The horizons' and the members' follow the last.
+(_HEAD, _LIFE, _SEQ, _TIME, _TIMESTAMP, _NULL, _MEAN, _FAILURE_AT, _P_FAIL) = range(9)
+(_MEMBERS, _WEIGHT, _BIAS, _FLAGS, _TAIL, _STATUS) = range(9, 15)
+_QUANTILE = _STATUS + len(Status)
+_FLAG = _QUANTILE + len(QUANTILE_NAMES)
+_HORIZON = _FLAG + len(Flag)
+_QUOTE, _BACKSLASH, _COMMA, _BRACE, _BRACKET, _POINT, _ZERO = b'"\\,}].0'
+_MILLION = 1_000_000
+
+
+class _Phrases(NamedTuple):
+    text: Array
+    starts: Array
+
+
+class _Columns(NamedTuple):
+    """The fields of `Updates` that the kernel reads."""
+
+    life: Array
+    seq: Array
+    status: Array
+    flags: Array
+    stamped: Array
+    time: Array
+    mean: Array
+    quantiles: Array
+    p_fail: Array
+    member_rul: Array
+    weights: Array
+    bias: Array
+
+
+def encode_updates(updates: Updates) -> list[bytes]:
+    return encode_lines(updates).split(b"\n")[:-1]
+
+
+def encode_lines(updates: Updates) -> bytes:
+    """JSON Lines."""
+    if not len(updates):
+        return b""
+    phrases = _phrases(updates.fleet, updates.unit, updates.model, updates.horizons, updates.member_names)
+    time = np.ascontiguousarray(updates.time, np.float64)
+    # orjson knows how to escape an id, and the shortest digits that give a time back exactly.
+    assets = np.frombuffer(orjson.dumps(updates.assets), np.uint8)
+    times = np.frombuffer(orjson.dumps(time, option=orjson.OPT_SERIALIZE_NUMPY), np.uint8)
+    longest = len(phrases.text) + 256 + 17 * len(updates.horizons) + 80 * len(updates.member_names)
+    out = np.empty(len(updates) * longest + len(assets) + len(times), np.uint8)
+    columns = _Columns(*(_column(updates, name) for name in _Columns._fields))
+    size = _encode(out, phrases, assets, times, columns, SECONDS_PER_UNIT.get(updates.unit, 1.0))
+    return out[:size].tobytes()
+
+
+def _column(updates: Updates, name: str) -> Array:
+    """Always of one type, so that the kernel is compiled once."""
+    is_whole = name in ("life", "seq", "status", "flags", "stamped")
+    return np.ascontiguousarray(getattr(updates, name), np.int64 if is_whole else np.float64)
+
+
+def horizon_name(horizon: float) -> str:
+    return repr(float(horizon)).removesuffix(".0")
+
+
+@lru_cache(maxsize=256)
+def _phrases(
+    fleet: str, unit: str, model: str, horizons: tuple[float, ...], members: tuple[str, ...]
+) -> _Phrases:
+    def quoted(text: str) -> str:
+        return orjson.dumps(text).decode()
+
+    phrases = [
+        f'{{"schema":{SCHEMA},"fleet":{quoted(fleet)},"asset":',
+        *(',"life":', ',"seq":', ',"time":', ',"timestamp":', "null", '{"mean":', ',"failure_at":'),
+        *(',"p_fail":{', '},"members":{', ',"weight":', ',"bias":', '},"flags":['),
+        f'],"model":{quoted(model)}}}\n',
+        *(f',"status":"{status.name.lower()}","unit":{quoted(unit)},"rul":' for status in Status),
+        *(f',"{name}":' for name in QUANTILE_NAMES),
+        *(f'"{str(flag.name).lower()}",' for flag in Flag),
+        *(f'"{horizon_name(horizon)}":' for horizon in horizons),
+        *(f'{quoted(name)}:{{"rul":' for name in members),
+    ]
+    encoded = [phrase.encode() for phrase in phrases]
+    return _Phrases(np.frombuffer(b"".join(encoded), np.uint8), np.cumsum([0, *map(len, encoded)]))
+
+
+@kernel
+def _encode(
+    out: Array, phrases: _Phrases, assets: Array, times: Array, columns: _Columns, unit_seconds: float
+) -> int:
+    """Each stage writes at `at` and returns the next position. `assets` and `times` are JSON lists."""
+    at, asset_at, time_at = 0, 1, 1
+    millionths = np.zeros(columns.weights.shape[1])
+    for index in range(len(columns.time)):
+        at, asset_at = _copy_string(out, _say(out, at, phrases, _HEAD), assets, asset_at)
+        at = write_whole(out, _say(out, at, phrases, _LIFE), columns.life[index])
+        at = write_whole(out, _say(out, at, phrases, _SEQ), columns.seq[index])
+        at, time_at = _copy_number(out, _say(out, at, phrases, _TIME), times, time_at)
+        time = columns.time[index]
+        if columns.stamped[index]:
+            at = _write_time(out, _say(out, at, phrases, _TIMESTAMP), phrases, time * unit_seconds)
+        at = _say(out, at, phrases, _STATUS + columns.status[index])
+        at = _write_distribution(out, at, phrases, columns.mean[index], columns.quantiles[index])
+        if columns.stamped[index]:
+            failure = np.nan if math.isnan(columns.mean[index]) else time + columns.quantiles[index, P50]
+            at = _write_time(out, _say(out, at, phrases, _FAILURE_AT), phrases, failure * unit_seconds)
+        at = _write_risks(out, _say(out, at, phrases, _P_FAIL), phrases, columns.p_fail[index])
+        at = _write_members(out, _say(out, at, phrases, _MEMBERS), phrases, columns, index, millionths)
+        at = _write_flags(out, _say(out, at, phrases, _FLAGS), phrases, columns.flags[index])
+        at = _say(out, at, phrases, _TAIL)
+    return at
+
+
+@stage
+def _copy(out: Array, at: int, source: Array, start: int, stop: int) -> int:
+    for offset in range(stop - start):
+        out[np.uint64(at + offset)] = source[np.uint64(start + offset)]
+    return at + stop - start
+
+
+@stage
+def _say(out: Array, at: int, phrases: _Phrases, phrase: int) -> int:
+    return _copy(out, at, phrases.text, phrases.starts[phrase], phrases.starts[phrase + 1])
+
+
+@stage
+def _before_last_comma(out: Array, at: int) -> int:
+    return at - 1 if out[at - 1] == _COMMA else at
+
+
+@stage
+def _copy_string(out: Array, at: int, items: Array, start: int) -> tuple[int, int]:
+    """Also returns where the list's next item starts, as does `_copy_number`."""
+    stop = start + 1
+    while items[stop] != _QUOTE:
+        stop += 2 if items[stop] == _BACKSLASH else 1
+    return _copy(out, at, items, start, stop + 1), stop + 2
+
+
+@stage
+def _copy_number(out: Array, at: int, items: Array, start: int) -> tuple[int, int]:
+    stop = start
+    while items[stop] != _COMMA and items[stop] != _BRACKET:
+        stop += 1
+    at = _copy(out, at, items, start, stop)
+    return at - 2 if out[at - 2] == _POINT and out[at - 1] == _ZERO else at, stop + 1
+
+
+@stage
+def _write_time(out: Array, at: int, phrases: _Phrases, seconds: float) -> int:
+    if math.isnan(seconds):
+        return _say(out, at, phrases, _NULL)
+    out[at] = _QUOTE
+    at = write_instant(out, at + 1, seconds)
+    out[at] = _QUOTE
+    return at + 1
+
+
+@stage
+def _write_distribution(out: Array, at: int, phrases: _Phrases, mean: float, quantiles: Array) -> int:
+    if math.isnan(mean):
+        return _say(out, at, phrases, _NULL)
+    at = write_figure(out, _say(out, at, phrases, _MEAN), mean)
+    for level in range(len(quantiles)):
+        at = write_figure(out, _say(out, at, phrases, _QUANTILE + level), quantiles[level])
+    out[at] = _BRACE
+    return at + 1
+
+
+@stage
+def _write_risks(out: Array, at: int, phrases: _Phrases, p_fail: Array) -> int:
+    for horizon in range(len(p_fail)):
+        at = write_figure(out, _say(out, at, phrases, _HORIZON + horizon), p_fail[horizon])
+        out[at], at = _COMMA, at + 1
+    return _before_last_comma(out, at)
+
+
+@stage
+def _write_members(
+    out: Array, at: int, phrases: _Phrases, columns: _Columns, index: int, millionths: Array
+) -> int:
+    """The largest weight takes up the others' rounding, so that the sum stays as it was."""
+    ruls, first_name = columns.member_rul[index], _HORIZON + columns.p_fail.shape[1]
+    largest, excess = 0, 0.0
+    for member in range(len(ruls)):
+        weight = 0.0 if math.isnan(ruls[member]) else columns.weights[index, member] * _MILLION
+        millionths[member] = np.rint(weight)
+        excess += millionths[member] - weight
+        if millionths[member] > millionths[largest]:
+            largest = member
+    for member in range(len(ruls)):
+        if not math.isnan(ruls[member]):
+            weight = millionths[member] - (np.rint(excess) if member == largest else 0.0)
+            at = write_figure(out, _say(out, at, phrases, first_name + member), ruls[member])
+            at = write_figure(out, _say(out, at, phrases, _WEIGHT), weight / _MILLION)
+            at = write_figure(out, _say(out, at, phrases, _BIAS), columns.bias[index, member])
+            out[at], out[at + 1], at = _BRACE, _COMMA, at + 2
+    return _before_last_comma(out, at)
+
+
+@stage
+def _write_flags(out: Array, at: int, phrases: _Phrases, flags: int) -> int:
+    for flag in range(_HORIZON - _FLAG):
+        if flags >> flag & 1:
+            at = _say(out, at, phrases, _FLAG + flag)
+    return _before_last_comma(out, at)

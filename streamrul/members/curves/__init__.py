@@ -1,0 +1,1 @@
+"""A curve through the asset's own readings: `trend` and `bayesian_exponential`."""

@@ -1,0 +1,1 @@
+"""`kalman_drift`: an extended Kalman filter on wear and its rate."""

@@ -1,0 +1,1 @@
+"""Regressions on streaming features: `network` and `staged_regression`."""

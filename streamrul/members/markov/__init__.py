@@ -1,0 +1,1 @@
+"""`semi_markov`: degradation states and the time spent in each."""

@@ -1,0 +1,1 @@
+"""Particle filters: `particles`, `crack_particles` and users' own state models."""

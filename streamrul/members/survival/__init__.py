@@ -1,0 +1,1 @@
+"""Models of time to failure that count censored lives: `lifetime`."""
