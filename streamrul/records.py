@@ -11,6 +11,8 @@ from streamrul.arrays import Array
 QUANTILE_NAMES = ("p05", "p10", "p25", "p50", "p75", "p90", "p95")
 P10, P50, P90 = 1, 3, 5
 LARGEST_VALUE = 1e30  # squares and single precision stay finite; historians write such numbers for "bad"
+MARKED_BAD = -np.inf
+"""In `Readings.values`: a value that its source marks as bad. It is not used, and its sensor is named."""
 
 
 class Event(IntEnum):
