@@ -2,19 +2,17 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Annotated, Any
+from typing import Any
 
 import numpy as np
 from numpy.random import Generator
-from pydantic import Field, PositiveInt
+from pydantic import PositiveInt
 
 from streamrul.arrays import Array, Arrays
-from streamrul.config.table import Table
-
-Share = Annotated[float, Field(ge=0, le=1)]
+from streamrul_simulators.plant import Plant, Share
 
 
-class Options(Table):
+class Options(Plant):
     lives: PositiveInt = 1  # per asset
     events: bool = True
     complete: PositiveInt | None = None  # only this many lives, the shortest, are followed to their failure

@@ -4,7 +4,7 @@ from typing import Annotated
 
 import numpy as np
 from numpy.random import Generator
-from pydantic import Field
+from pydantic import Field, PositiveFloat
 
 from streamrul_simulators.case import Case, Options, Run, first_crossing
 
@@ -18,6 +18,7 @@ class FilterOptions(Options):
     # Without events only the next drop shows that a life ended, so `fit` may take the last one for censored.
     events: bool = False
     interval: Annotated[float, Field(ge=0.000277)] = 1 / 60  # hours, down to a second
+    day: PositiveFloat | None = 24.0
 
 
 def _run(wear: Generator, sensor: Generator, options: FilterOptions) -> Run:

@@ -71,7 +71,7 @@ class Producer:
         if sparse is None:
             await self._send(frame, topic)
             return
-        frame = frame.with_columns(clock=pl.col("time").cum_max())
+        frame = frame.with_columns(clock=pl.col("time").rle_id())
         tests = frame.filter(pl.col(sparse).is_not_null()).select(
             pl.col("asset", "time", sparse, "clock"), apart=True
         )
@@ -106,9 +106,11 @@ async def produce(
     sparse: str | None = None,
     speed: float = 0.0,
     progress: Callable[[str, float], None] | None = None,
+    true_time: pl.Series | None = None,
 ) -> None:
     """Send every row, at `speed` units of asset time per second; at 0, as fast as the broker takes them."""
-    due = frame["time"].cum_max().to_numpy() / speed if speed else np.zeros(len(frame))
+    clock = frame["time"] if true_time is None else true_time
+    due = clock.cum_max().to_numpy() / speed if speed else np.zeros(len(frame))
     async with Producer(bootstrap) as producer:
         await producer.prepare(topics_of(topic, sparse))
         sent, began = 0, time.monotonic()

@@ -10,12 +10,15 @@ import polars as pl
 
 from streamrul.arrays import Array, Arrays
 from streamrul.config.fleet import Fleet
+from streamrul.config.load import parse_fleet
 from streamrul.config.table import parse_table
 from streamrul.errors import InputError, suggestion
-from streamrul.records import Event, Readings
+from streamrul.records import MARKED_BAD, Event, Readings
 from streamrul_simulators import capacitor, crack, fuel_cell, indicator, plant_filter
 from streamrul_simulators.case import Run
 from streamrul_simulators.faults import with_faults
+from streamrul_simulators.plant import Plant, in_plant
+from streamrul_simulators.troubles import BAD, QUALITY
 
 CASES = {
     "capacitor": capacitor.CASE,
@@ -34,7 +37,7 @@ class Simulation:
     frame: pl.DataFrame
     """asset, time, the signals and event, in order of arrival. Null where not measured."""
     truth: pl.DataFrame
-    """For each row of `frame`: true_rul, and the true state that decides the failure."""
+    """For each row of `frame`: true_rul, the true state that decides the failure, and `in_plant`'s truth."""
     lives: pl.DataFrame
     """asset, life, start, failure (its true time, even where censored), end (last seen), censored."""
 
@@ -55,12 +58,14 @@ class Simulation:
 
 def readings_of(frame: pl.DataFrame, fleet: Fleet) -> Readings:
     absent = np.full(len(frame), np.nan)
-    values = [frame[name].to_numpy() if name in frame else absent for name in fleet.signals]
-    codes = {name: code for code, name in _EVENT_NAMES.items()}
+    values = np.column_stack([frame[name].to_numpy() if name in frame else absent for name in fleet.signals])
+    if QUALITY in frame:
+        values[(frame[QUALITY] == BAD).to_numpy()[:, None] & ~np.isnan(values)] = MARKED_BAD
+    codes = {event.name.lower(): int(event) for event in Event}
     return Readings.of(
         frame["asset"].to_list(),
         frame["time"].to_numpy(writable=True),
-        np.column_stack(values),
+        values,
         frame["event"].replace_strict(codes, default=0, return_dtype=pl.Int8).to_numpy(writable=True),
     )
 
@@ -98,7 +103,10 @@ def simulate(case: str, assets: int, seed: int, **options: Any) -> Simulation:
         rows = with_faults(
             random(asset, life, _FAULTS), _rows(run, start, followed, event), signals, settings
         )
-        parts.append(rows | {"asset": np.full(len(rows["time"]), asset, np.int32)})
+        count = len(rows["time"])
+        parts.append(
+            rows | {"asset": np.full(count, asset, np.int32), "life": np.full(count, life, np.int32)}
+        )
         lives.append((names[asset], life, start, start + run.duration, rows["time"][-1], censored))
 
     columns = {name: np.concatenate([part[name] for part in parts]) for name in parts[0]}
@@ -109,12 +117,24 @@ def simulate(case: str, assets: int, seed: int, **options: Any) -> Simulation:
         *signals,
         pl.col("event").replace_strict(_EVENT_NAMES, default=None, return_dtype=pl.String),
     )
-    return Simulation(
+    rig = Simulation(
         case,
         frame,
         table.select("true_rul", pl.col("state").alias(model.state)),
         pl.DataFrame(lives, ["asset", "life", "start", "failure", "end", "censored"], orient="row"),
     )
+    return rig if settings.is_rig else _moved_to_plant(rig, table["life"], settings, seed)
+
+
+def _moved_to_plant(rig: Simulation, life: pl.Series, plant: Plant, seed: int) -> Simulation:
+    fleet = parse_fleet(rig.case, {"preset": rig.case})
+    rows = in_plant(rig.frame.hstack(rig.truth).with_columns(true_life=life), fleet, plant, seed)
+    time = pl.col("true_time")
+    times = rows.group_by("asset", life="true_life").agg(
+        start=time.min(), failure=(time + pl.col("true_rul")).last(), end=time.max()
+    )
+    lives = rig.lives.update(times.cast({"life": pl.Int64}), on=["asset", "life"])
+    return Simulation(rig.case, rows.drop("^true_.*$"), rows.select("^true_.*$"), lives)
 
 
 def _rows(run: Run, start: float, followed: float, event: Event) -> Arrays:

@@ -54,6 +54,7 @@ def simulate(
             "--set",
             metavar="KEY=VALUE",
             help="lives, interval, events, complete; the faults gaps, spikes, duplicates, late (as shares); "
+            "the plant's stops, idle, day, counter, trouble, troubled; "
             "for fuel-cell approach, variance, rho, current; for indicator scenario. May be repeated.",
         ),
     ] = None,
@@ -80,7 +81,10 @@ def simulate(
     if out:
         write_file(frame, out)
     elif kafka is not None:
-        _produce(frame, kafka, topic or case, None if single_topic else simulators.CASES[case].sparse, speed)
+        sparse = None if single_topic else simulators.CASES[case].sparse
+        _produce(
+            frame, kafka, topic or case, sparse, speed, simulation.truth.get_column("true_time", default=None)
+        )
     censored = simulation.lives["censored"].sum()
     print(
         f"{len(frame):,} readings of {len(simulation.lives):,} lives ({censored:,} censored)", file=sys.stderr
@@ -99,7 +103,14 @@ def _parse_options(assignments: list[str]) -> dict[str, str]:
     return options
 
 
-def _produce(frame: "pl.DataFrame", bootstrap: str, topic: str, sparse: str | None, speed: float) -> None:
+def _produce(
+    frame: "pl.DataFrame",
+    bootstrap: str,
+    topic: str,
+    sparse: str | None,
+    speed: float,
+    true_time: "pl.Series | None",
+) -> None:
     import asyncio
     import json
 
@@ -116,7 +127,7 @@ def _produce(frame: "pl.DataFrame", bootstrap: str, topic: str, sparse: str | No
     print(f"The fleet's config needs: topics = {json.dumps(topics_of(topic, sparse))}", file=sys.stderr)
     try:
         with progress_bar() as progress:
-            asyncio.run(produce(frame, bootstrap, topic, sparse, speed, progress))
+            asyncio.run(produce(frame, bootstrap, topic, sparse, speed, progress, true_time))
     except TRANSIENT as error:
         print(f"error: cannot produce to {bootstrap}: {error}", file=sys.stderr)
         raise typer.Exit(1) from None
