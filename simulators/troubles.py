@@ -133,7 +133,7 @@ def _stray_clock(
     """Up to 8 readings in a row, off by a fifth of the life to a thousand lives."""
     time = life["time"].to_numpy()
     start = 0 if first else int(random.uniform(0.1, 0.7) * len(life))
-    rows = start + np.arange(min(random.integers(1, 9), len(life) // 5))
+    rows = start + np.arange(min(int(random.integers(1, 9)), len(life) // 5))
     offset = np.ptp(life["true_time"].to_numpy()) * np.exp(random.uniform(np.log(0.2), np.log(1000)))
     return _falsified(life, "time", rows, time[rows] + direction * np.ceil(offset))
 
