@@ -132,7 +132,7 @@ class Daemon:
             models=models,
             fetcher=fetcher,
             owners=owners,
-            membership=Membership(self._kafka, self._options, self._topics, self._changed),
+            membership=Membership(self._kafka, self._options, self._topics, self._changed, client, counts),
             compute=self._compute,
             monitor=self.monitor,
             throttle=self._throttle,

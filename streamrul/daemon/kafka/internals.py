@@ -4,7 +4,7 @@ import time
 from collections.abc import Sequence
 from itertools import count, repeat
 
-from aiokafka import AIOKafkaConsumer, AIOKafkaProducer
+from aiokafka import AIOKafkaProducer
 from aiokafka.producer.message_accumulator import BatchBuilder
 
 Headers = list[tuple[str, bytes]]
@@ -27,15 +27,6 @@ class RecordBatch(BatchBuilder):
         self._relative_offset = added
         self.close()
         return added
-
-
-def member_id(consumer: AIOKafkaConsumer) -> str:
-    return str(consumer._coordinator.member_id)
-
-
-async def close_connections(consumer: AIOKafkaConsumer) -> None:
-    """`stop` does not get this far while it is stuck in a rebalance."""
-    await consumer._client.close()
 
 
 async def close_sender(producer: AIOKafkaProducer) -> None:
