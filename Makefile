@@ -2,13 +2,17 @@ PYTHON ?= python3
 BIN := .venv/bin
 READY := .venv/.ready
 
-.PHONY: demo test lint lock clean
+.PHONY: demo test test-kafka lint lock clean
 
 demo: $(READY)
 	@exec $(BIN)/streamrul demo $(ARGS)
 
 test: $(READY)
-	$(BIN)/pytest -q -n auto --maxprocesses 4 --dist loadfile $(ARGS)
+	$(BIN)/pytest -q -n auto --maxprocesses 4 --dist loadfile -rfEs --skip-kafka $(ARGS)
+
+# Needs Java 17 and Maven. These tests mostly wait for time-outs, so two run at a time.
+test-kafka: $(READY)
+	$(BIN)/pytest -q -n 2 --dist loadfile -rfEs -m kafka --kafka 4.4.0 $(ARGS)
 
 lint: $(READY)
 	$(BIN)/ruff check .

@@ -1,7 +1,8 @@
 """Brokers for tests, and librdkafka as a client that shares no code with the daemon's.
 
 Import the fixtures you use: `from tests.brokers import broker, tansu`. With STREAMRUL_TEST_KAFKA=host:port,
-`broker` is that cluster, so take topic and group names from `unique`.
+or with --kafka=VERSION, `broker` is a cluster that tests share, so take topic and group names from
+`unique`.
 """
 
 import os
@@ -15,8 +16,7 @@ from confluent_kafka import OFFSET_BEGINNING, Consumer, KafkaError, KafkaExcepti
 from confluent_kafka.admin import AdminClient, NewTopic
 
 from streamrul.daemon.kafka.local_broker import LocalBroker
-
-PATIENCE = 240.0  # seconds: enough for a first compile on a busy machine
+from tests.waiting import PATIENCE, wait_until
 
 
 @dataclass(frozen=True)
@@ -32,10 +32,12 @@ def _local(kind):
 
 
 @pytest.fixture
-def broker():
+def broker(request):
     """A broker with transactions. Only `.bootstrap` may be used."""
     if os.environ.get("STREAMRUL_TEST_KAFKA"):
         yield Cluster(os.environ["STREAMRUL_TEST_KAFKA"])
+    elif request.config.getoption("--kafka"):
+        yield request.getfixturevalue("kafka")
     else:
         yield from _local("noida")
 
@@ -54,16 +56,6 @@ def tansu():
 
 def unique(name):
     return f"{name}-{uuid.uuid4().hex[:8]}"
-
-
-def wait_until(condition, what="a condition", timeout=PATIENCE, interval=0.05):
-    """The first true value of `condition()`."""
-    deadline = time.monotonic() + timeout
-    while not (value := condition()):
-        if time.monotonic() > deadline:
-            raise TimeoutError(f"waited {timeout:g} s for {what}")
-        time.sleep(interval)
-    return value
 
 
 def _settings(bootstrap):
