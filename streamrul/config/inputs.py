@@ -37,6 +37,7 @@ class InputSettings(Table):
     fields: dict[str, str | list[str]] = Field(default_factory=dict)  # our name -> theirs
     events: dict[str, Literal["failure", "replacement", "none"]] = Field(default_factory=dict)
     missing: tuple[str | float, ...] = ()
+    quality: Literal["opc_da", "opc_ua", "none"] | None = None
     long_form: LongForm | None = None
     encoding: str | None = None
     decimal: Literal[".", ","] | None = None
@@ -88,6 +89,12 @@ class InputSettings(Table):
             if not theirs or (isinstance(theirs, list) and ours not in ("asset", "time")):
                 raise ValueError(f"fields.{ours}: give one name; only asset and time may list several")
         return self
+
+    def claims(self, theirs: str) -> bool:
+        """Whether a column or field is one of ours, and so cannot be anything else."""
+        ours = (*OWN_FIELDS, *getattr(self, "signals", ()))
+        names = (part for name in ours for parts in self.spellings(name) for part in parts)
+        return theirs.casefold() in map(str.casefold, names)
 
     def spellings(self, name: str) -> list[list[str]]:
         """Where to look for one of our fields, best first. Each entry lists the parts that make it up."""

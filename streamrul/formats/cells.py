@@ -7,7 +7,7 @@ from typing import Any
 
 from streamrul.config.fleet import Fleet
 from streamrul.config.inputs import LongForm
-from streamrul.records import Event
+from streamrul.records import MARKED_BAD, Event
 
 MAX_ID_LENGTH = 256
 JOINERS = {"asset": "/", "time": " "}
@@ -16,10 +16,14 @@ JOINERS = {"asset": "/", "time": " "}
 # What spreadsheets, databases and historians write in place of a value, as `fold` leaves it.
 _NOT_MEASURED = re.compile(
     r"|-+|\?+|\*+|–|—|\\n|n/?a|n\.a|<na>|[+-]?nan|nat|null|none|nil|[+-]?inf(inity)?|missing|invalid|unknown"
-    r"|#(n/a|nv|div/0!|value!|wert!|ref!|num!|name\?|null!|error!?)|err(or)?|bad([ _]?[a-z][a-z _]*)?"
-    r"|no (data|result|sample|value)|(i/o )?timeout|comm fail(ure)?|(calc )?failed|(intf )?shut(down)?"
-    r"|scan off|pt created|configure|not connect(ed)?|out of serv(ice)?|arc off-line|offline"
-    r"|(over|under) ?range"
+    r"|#(n/a|nv|div/0!|value!|wert!|ref!|num!|name\?|null!|error!?)|no (data|result|sample|value|lab data)"
+    r"|pt created"
+)
+# The states with which a historian says that the sensor, or the link to it, is at fault.
+_BAD_STATE = re.compile(
+    r"err(or)?|(set to )?bad([ _]?[a-z][a-z _]*)?|(i/o |scan |calc )?timeout|(comm|equip) fail(ure)?"
+    r"|(calc |dcs )?failed|(intf )?shut(down)?|(scan|calc) off|configure|not connect(ed)?|out of serv(ice)?"
+    r"|arc off-line|offline|(over|under) ?range|inp outrange|invalid data|doubtful|access denied"
 )
 _NUMBER = re.compile(r"[+-]?(\d+\.?\d*|\.\d+)([eE][+-]?\d+)?", re.ASCII)
 _GROUPED = {
@@ -88,7 +92,15 @@ def parse_number(text: str, decimal: str = ".") -> float | None:
 
 
 def is_placeholder(text: str) -> bool:
-    return len(text) <= _LONGEST_NUMBER and bool(_NOT_MEASURED.fullmatch(fold(text).rstrip(".")))
+    return _is_one_of(_NOT_MEASURED, text) or is_bad_state(text)
+
+
+def is_bad_state(text: str) -> bool:
+    return _is_one_of(_BAD_STATE, text)
+
+
+def _is_one_of(words: re.Pattern[str], text: str) -> bool:
+    return len(text) <= _LONGEST_NUMBER and bool(words.fullmatch(fold(text).rstrip(".")))
 
 
 class Vocabulary:
@@ -118,13 +130,19 @@ class Vocabulary:
             return math.nan
         if type(value) in (float, int):
             return float(value)
+        bad = math.nan if name == "age" else MARKED_BAD
+        if type(value) is dict and value.keys() >= {"Name", "Value"}:  # a digital state of PI
+            is_bad = value.get("IsSystem") or is_placeholder(str(value["Name"]))
+            return bad if is_bad else self.number(name, value["Value"], decimal)
         hint = ""
         if type(value) is str:
             number = parse_number(value, decimal)
             if number is not None:
                 return number
-            if is_placeholder(value) or fold(value) in self._missing:
+            if _is_one_of(_NOT_MEASURED, value) or fold(value) in self._missing:
                 return math.nan
+            if is_bad_state(value):
+                return bad
             other = "," if decimal == "." else "."
             hint = "; if it means that nothing was measured, list it in `missing`"
             if parse_number(value, other) is not None:

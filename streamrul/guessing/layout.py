@@ -11,12 +11,15 @@ from streamrul.config.inputs import OWN_FIELDS
 from streamrul.errors import InputError
 from streamrul.formats.cells import fold, is_placeholder, parse_number
 from streamrul.formats.files.column_parser import evident_decimal, map_distinct
+from streamrul.formats.files.marks import codes_in
+from streamrul.formats.quality import marks_of
 from streamrul.guessing.clock import Clock, candidate_clocks
 from streamrul.guessing.draft import Draft, Line
 from streamrul.guessing.names import short_name, suggests, words_of
 from streamrul.guessing.sample import Sample
 
 _MOST_SIGNALS = 100
+_MOST_MARKS = 30  # a column with more distinct entries measures something
 _FAILURE = re.compile(r"fail|broke|breakdown|defe[ck]t|ausfall|fault|^(1|1\.0|true|yes)$")
 _REPLACEMENT = re.compile(r"replac|renew|overhaul|swap|chang|tausch|wechsel")
 
@@ -37,6 +40,7 @@ class Layout:
     def guess(self) -> None:
         draft = self._draft
         tag, value = self._find_long_form()
+        self._set_marks_aside(value)
         clock, asset = self._find_clock_and_asset(None if tag is None else self._sample.columns[tag])
         draft.settings = clock.settings | draft.settings
         if asset is not None:
@@ -115,7 +119,24 @@ class Layout:
         if 0 < len(words) <= 10:
             self._draft.settings["missing"] = Line(words, "found among numbers; taken as not measured", True)
 
+    def _set_marks_aside(self, long_value: str | None) -> None:
+        """A column of quality codes is no signal, asset or event."""
+        columns = self._sample.columns
+        for value in [long_value] if long_value else list(self._numbers)[:_MOST_SIGNALS]:
+            for mark in marks_of(value, list(self._free), is_alone=bool(long_value)):
+                cells = self._free[mark.name]
+                codes = codes_in(cells, columns[value]) if mark.kind == "quality" else None
+                if not mark.is_plain or codes == "none" or cells.n_unique() > _MOST_MARKS:
+                    continue
+                del self._free[mark.name]
+                if codes == "opc_ua":
+                    self._draft.settings["quality"] = Line(codes, f"a {mark.name} of 0 means good", True)
+
     def _find_long_form(self) -> tuple[str | None, str | None]:
+        if self._free.keys() >= {"id", "v", "t"}:  # Kepware's IoT Gateway
+            del self._free["id"], self._free["v"]
+            self._free.pop("timestamp", None)  # when it was sent
+            return "id", "v"
         values = [name for name in self._free if suggests(" ".join(words_of(name)[-1:]), "value")]
         tags = [name for name in self._free if name not in self._numbers and suggests(name, "tag")]
         if len(values) != 1 or not tags:

@@ -94,7 +94,9 @@ def _leaves(record: Record, prefix: str = "") -> dict[str, str]:
     for key, entry in record.items():
         if not isinstance(key, str) or entry is None or isinstance(entry, list):
             continue
-        if isinstance(entry, dict):
+        if isinstance(entry, dict) and "IsSystem" in entry:  # a state of PI, in place of a number
+            leaves[prefix + key] = "Bad" if entry["IsSystem"] else str(entry.get("Value"))
+        elif isinstance(entry, dict):
             leaves |= _leaves(entry, f"{prefix}{key}.")
         elif isinstance(entry, EpochSeconds) and FIRST_SECOND < entry < LAST_SECOND:
             leaves[prefix + key] = (datetime.fromtimestamp(0, UTC) + timedelta(seconds=entry)).isoformat()

@@ -6,6 +6,7 @@ from streamrul.config.load import parse_fleet
 from streamrul.formats.files.reader import read_files
 
 SIGNALS = {"dp": {"fails_above": 2000}, "flow": {"role": "condition"}}
+BAD = -math.inf
 NOON = 1_767_614_400  # 2026-01-05T12:00:00Z
 
 

@@ -23,7 +23,7 @@ from streamrul.formats.files.message_dumps import (
 from streamrul.formats.files.source import Source, notes, size_of
 from streamrul.formats.messages.finished_lives import LifeDecoder
 from streamrul.formats.times import TimeParser
-from streamrul.records import Readings
+from streamrul.records import MARKED_BAD, Readings
 
 if TYPE_CHECKING:
     import polars as pl
@@ -90,7 +90,7 @@ class _Run:
         self._catalogue, self._lives = Catalogue(fleet), LifeDecoder(fleet)
         self._total = sum(size_of(path) for path in paths if isinstance(path, str | Path))
         self._bytes_read = self._rows_read = self._rows_given = self._reported = 0
-        self._measured = np.zeros(len(fleet.signals), np.bool_)
+        self._measured, self._marked = np.zeros((2, len(fleet.signals)), np.bool_)
 
     def readings(self) -> Iterator[Readings]:
         if sum(isinstance(path, str | Path) and str(path) == "-" for path in self._paths) > 1:
@@ -99,14 +99,21 @@ class _Run:
         if len(self._paths) > 1:
             chunks = sorting.merged(chunks, self._catalogue)
         for rows in chunks:
-            self._measured |= ~np.isnan(rows["values"]).all(axis=0)
+            self._measured |= np.isfinite(rows["values"]).any(axis=0)
+            self._marked |= (rows["values"] == MARKED_BAD).any(axis=0)
             yield self._catalogue.readings(rows)
             self._rows_given += len(rows)
             self._report()
         if self._progress:
             self._progress(self._total, self._total)
-        for (name, signal), measured in zip(self._fleet.signals.items(), self._measured, strict=True):
-            if self._rows_given and not measured and (signal.role == "symptom" or not self._fleet.preset):
+        for at, (name, signal) in enumerate(self._fleet.signals.items()):
+            if self._measured[at]:
+                continue
+            if self._marked[at]:
+                notes.warning(
+                    'every value of %r is marked as bad; if 0 is good, set quality = "opc_ua"', name
+                )
+            elif self._rows_given and (signal.role == "symptom" or not self._fleet.preset):
                 notes.warning("no reading has a value for %r; if yours has another name, see `fields`", name)
 
     def _ordered(self, path: "str | Path | pl.DataFrame") -> Iterator[Array]:

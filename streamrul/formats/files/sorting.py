@@ -120,7 +120,8 @@ def _refuse_clashes(rows: Array, order: Array, catalogue: Catalogue) -> None:
     asset, file, time = (rows[name][order] for name in ("asset", "file", "time"))
     at = np.flatnonzero((np.diff(asset) == 0) & (np.diff(time) == 0) & (np.diff(file) != 0))
     first, second = order[at], order[at + 1]
-    differ = np.flatnonzero((np.abs(rows["values"][first] - rows["values"][second]) > 0).any(axis=1))
+    ours, theirs = rows["values"][first], rows["values"][second]
+    differ = np.flatnonzero(((ours < theirs) | (ours > theirs)).any(axis=1))
     if len(differ) > max(2, 0.02 * len(rows)):
         one, other = rows[first[differ[0]]], rows[second[differ[0]]]
         raise InputError(

@@ -4,6 +4,7 @@ import difflib
 import re
 from collections.abc import Iterator, Sequence
 
+import numpy as np
 import polars as pl
 
 from streamrul.arrays import Array
@@ -13,11 +14,13 @@ from streamrul.errors import InputError
 from streamrul.formats.cells import JOINERS, BadValue, asset_id, fold, shown
 from streamrul.formats.files.catalogue import Catalogue
 from streamrul.formats.files.column_parser import BadCell, ColumnParser, as_text, map_distinct
+from streamrul.formats.files.marks import MarkColumns
 from streamrul.formats.files.raw_table import Chunk, RawTable
 from streamrul.formats.files.source import Source, file_stem, notes
 from streamrul.formats.times import looks_like_spreadsheet_dates, unit_in_name
+from streamrul.records import MARKED_BAD
 
-_TAG, _VALUE, _QUALITY = " tag", " value", " quality"  # apart from any signal's name
+_TAG, _VALUE = " tag", " value"  # apart from any signal's name
 _TOTALS = ("total", "totals", "grand total", "sum", "summe", "average")
 _SUMMARIES = (*_TOTALS, "mean", "min", "max")
 _USUAL_NAMES = {
@@ -43,7 +46,6 @@ def locate(fleet: Fleet, header: Sequence[str]) -> dict[str, list[int]]:
     if find([form.tag, form.value]) and (fleet.long_form or not found.keys() & fleet.signals.keys()):
         found = {name: columns for name, columns in found.items() if name not in fleet.signals}
         found |= {_TAG: find([form.tag]), _VALUE: find([form.value])}
-        found |= {_QUALITY: find(["quality"])} if "quality" in folded else {}
     return found
 
 
@@ -79,6 +81,10 @@ class TableReader:
         used = {at for columns in self._columns.values() for at in columns}
         self._unused = [name for at, name in enumerate(grid.header) if at not in used]
         self._check_header()
+        self._marks = {
+            name: MarkColumns(fleet, grid.header, self._columns[name][0], name == _VALUE)
+            for name in self._columns.keys() & {*fleet.signals, _VALUE}
+        }
 
     def chunks(self) -> Iterator[Array]:
         count = 0
@@ -91,12 +97,13 @@ class TableReader:
                     self._drop_total(columns["asset"], kept, lines)
                 if _TAG in columns:
                     kept &= map_distinct(columns[_TAG], lambda tag, _: self._slot(tag)) > 0
+                bad = {name: marks.bad(chunk.columns)[kept] for name, marks in self._marks.items()}
                 if not kept.all():
                     columns, lines = (
                         {name: cells.filter(kept) for name, cells in columns.items()},
                         lines[kept],
                     )
-                rows = self._convert(columns, lines, chunk) if len(lines) else None
+                rows = self._convert(columns, bad, lines, chunk) if len(lines) else None
             except BadCell as error:
                 raise InputError(f"{self._name}: {self._grid.place} {lines[error.row]}: {error}") from None
             if rows is not None:
@@ -189,7 +196,9 @@ class TableReader:
             self._other_tags[tag] = None
         return 0 if meaning is None else 1 + self._carried.index(meaning[1])
 
-    def _convert(self, columns: dict[str, pl.Series], lines: Array, chunk: Chunk) -> Array:
+    def _convert(
+        self, columns: dict[str, pl.Series], bad: dict[str, Array], lines: Array, chunk: Chunk
+    ) -> Array:
         parser, rows = self._parser, self._catalogue.blank(lines)
         # Many plants log failures in a file of their own. Any other file without signals is a mistake.
         if not self._has_signals and columns["event"].null_count():
@@ -204,20 +213,19 @@ class TableReader:
         if _TAG in columns:
             rows["tag"] = map_distinct(columns[_TAG], lambda tag, _: self._slot(tag))
         for slot, name in enumerate(self._carried, 1):
-            cells = columns.get(name)
+            cells, marked = columns.get(name), bad.get(name, np.zeros(len(rows), np.bool_))
             if _TAG in columns and (chosen := rows["tag"] == slot).any():
-                if _QUALITY in columns:
-                    bad = as_text(columns[_QUALITY]).str.contains("^(?i)bad").fill_null(False)
-                    chosen &= ~bad.to_numpy()
-                cells = columns[_VALUE].set(pl.Series(~chosen), None)
+                cells, marked = columns[_VALUE].set(pl.Series(~chosen), None), chosen & bad[_VALUE]
             if cells is None:
                 continue
+            if marked.any():
+                cells = cells.set(pl.Series(marked), None)
             if name == "event":
                 rows["event"] = map_distinct(cells, lambda cell, _: parser.words.event(cell))
             elif name == "age":
                 rows["age"] = parser.numbers(name, cells)
             else:
-                rows["values"][:, slot - 1] = parser.numbers(name, cells)
+                rows["values"][:, slot - 1] = np.where(marked, MARKED_BAD, parser.numbers(name, cells))
         return rows
 
     def _assets(self, columns: dict[str, pl.Series], lines: Array) -> Array | int:

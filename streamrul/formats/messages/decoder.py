@@ -17,6 +17,7 @@ from streamrul.config.fleet import Fleet
 from streamrul.config.inputs import OWN_FIELDS, SECONDS_PER_UNIT
 from streamrul.formats.cells import JOINERS, MAX_ID_LENGTH, BadValue, Vocabulary, asset_id
 from streamrul.formats.messages.envelopes import METRIC_TIME, Record, look_up, open_envelope, records_of
+from streamrul.formats.messages.marks import TAGGED, MarkFinder
 from streamrul.formats.messages.payloads import parse_json, parse_payload
 from streamrul.formats.times import EpochSeconds, TimeParser
 from streamrul.records import Readings
@@ -62,6 +63,7 @@ class MessageDecoder:
     def __init__(self, fleet: Fleet) -> None:
         self._fleet = fleet
         self._words = Vocabulary(fleet)
+        self._marks = MarkFinder(fleet)
         self._times = TimeParser(fleet)
         self._spellings = {name: fleet.spellings(name) for name in (*OWN_FIELDS, *fleet.signals)}
         self._carried = [paths[0] for name in (*fleet.signals, "event") for paths in self._spellings[name]]
@@ -79,6 +81,7 @@ class MessageDecoder:
         faults: _Faults = {}
         assets = self._assets(records, message, keys, faults)
         time, stamped = self._read_times(records, message, timestamps_ms, faults)
+        self._marks.apply(records)
         signals = np.empty((len(records), len(self._fleet.signals)))
         for at, name in enumerate(self._fleet.signals):
             signals[:, at] = self._numbers(name, records, faults)
@@ -153,10 +156,9 @@ class MessageDecoder:
         return any(look_up(metric, path) is not None for path in self._carried)
 
     def _widen(self, record: Record, value_path: str, asset: str | None, name: str) -> Record:
-        is_bad = str(record.get("quality")).casefold().startswith("bad")
-        value = None if is_bad else look_up(record, value_path)
+        value, path = look_up(record, value_path), self._spellings[name][0][0]
         named = {paths[0]: asset for paths in self._spellings["asset"][-1:] if asset}
-        return named | record | {value_path: None, self._spellings[name][0][0]: value}
+        return named | record | {value_path: None, path: value, TAGGED: name}
 
     def _column(self, name: str, records: list[Record]) -> list[Any]:
         column = None

@@ -77,7 +77,7 @@ SAVED = {
     "month first": dates(r"\2/\3/\1"),
     "month names": dates(r"\3-Jan-\1"),
     "newest first": HEADER + "".join(reversed(BODY)),
-    "historian cell": CLEAN.replace("3.25,,", "3.25,I/O Timeout,").replace("failure", " Failure"),
+    "historian cell": CLEAN.replace("3.25,,", "3.25,No Data,").replace("failure", " Failure"),
     "short rows": CLEAN.replace(",,\n", "\n"),
     "json lines": FRAME.write_ndjson(),
     "json list": FRAME.write_json(),

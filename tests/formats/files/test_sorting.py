@@ -1,7 +1,7 @@
 import pytest
 
 from streamrul.errors import InputError
-from tests.formats.samples import read
+from tests.formats.samples import BAD, read
 
 
 def table(signal, *rows):
@@ -64,7 +64,7 @@ def test_long_form_by_tag(tmp_path):
     assert read(tmp_path, content, long_form=form, fields={"dp": "PT_in"}) == [
         ("P_1", 1, 5, 9, 0),
         ("P_2", 1, None, 8, 0),
-        ("P_1", 2, None, None, 0),
+        ("P_1", 2, BAD, None, 0),
         ("P_1", 3, 6, None, 0),
         ("P_1", 3, 7, None, 0),
     ]

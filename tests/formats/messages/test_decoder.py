@@ -4,7 +4,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from streamrul.formats.messages.decoder import REASONS, MessageDecoder
-from tests.formats.samples import NOON, listed, pumps
+from tests.formats.samples import BAD, NOON, listed, pumps
 
 HOUR = NOON / 3600
 GOOD = b'{"asset":"good","time":5,"dp":1.5}'
@@ -45,7 +45,7 @@ def test_an_empty_batch_has_the_fleets_shape():
 
 @pytest.mark.parametrize(
     ("value", "dp"),
-    [(b'"3.5"', 3.5), (b'"Bad"', None), (b"NaN", None), (b"-Infinity", None), (b"-9999", None)],
+    [(b'"3.5"', 3.5), (b'"Bad"', BAD), (b"NaN", None), (b"-Infinity", None), (b"-9999", None)],
 )
 def test_spellings_of_a_value(value, dp):
     message = b'{"asset":"NaN","time":1,"dp":%s}' % value
@@ -172,7 +172,7 @@ def test_long_form():
     form = {"tag": "id", "value": "v", "pattern": "{asset}.{signal}"}
     assert readings({"values": values}, readings_path="values", long_form=form) == [
         ("P1", 1, 5, 2, 0),
-        ("P2", 1, None, None, 0),
+        ("P2", 1, BAD, None, 0),
     ]
 
 
