@@ -2,12 +2,13 @@
 
 Format 1, in the user data of Kafka's consumer protocol. A member offers the JSON object
 {"format": 1, "fleets": {FLEET: [[TOPIC, ...], PARTITIONS]}, "held": [[FLEET, PARTITION], ...],
-"generation": N}. Its assignment repeats the offer's "fleets".
+"generation": N}. It is answered with {"fleets": the same, "share": [[FLEET, PARTITION], ...]}.
 """
 
 from collections import Counter, defaultdict
 from collections.abc import Mapping
 from dataclasses import dataclass
+from typing import Any
 
 import orjson
 from aiokafka.cluster import ClusterMetadata
@@ -20,18 +21,19 @@ PROTOCOL = "range"
 _FORMAT = 1
 
 FleetPartition = tuple[str, int]  # that partition of each of the fleet's topics
+Fleets = Mapping[str, tuple[tuple[str, ...], int]]  # each one's topics, and their number of partitions
 
 
 @dataclass(frozen=True)
 class Offer:
     """What a member can serve, and what it has been serving."""
 
-    fleets: Mapping[str, tuple[tuple[str, ...], int]]  # the topics, and their number of partitions
+    fleets: Fleets
     held: frozenset[FleetPartition] = frozenset()
     generation: int = -1  # of the group, when it gave the member those
 
     def encode(self) -> bytes:
-        topics = [topic for topics, _ in self.fleets.values() for topic in topics]
+        topics = sorted({topic for topics, _ in self.fleets.values() for topic in topics})
         fields = {"fleets": self.fleets, "held": sorted(self.held), "generation": self.generation}
         return bytes(Subscription(0, topics, orjson.dumps({"format": _FORMAT} | fields)).encode())
 
@@ -42,8 +44,7 @@ class Offer:
             fields = orjson.loads(Subscription.decode(subscription).user_data or b"")
             if fields["format"] != _FORMAT:
                 return None
-            fleets = {name: (tuple(topics), count) for name, (topics, count) in fields["fleets"].items()}
-            return cls(fleets, frozenset(map(tuple, fields["held"])), fields["generation"])
+            return cls(_fleets(fields), frozenset(map(tuple, fields["held"])), fields["generation"])
         except (ValueError, TypeError, KeyError):
             return None
 
@@ -51,25 +52,31 @@ class Offer:
         return fleet in self.fleets and partition < self.fleets[fleet][1]
 
     def answer(self, share: set[FleetPartition]) -> bytes:
-        by_topic = defaultdict(list)
-        for fleet, partition in sorted(share):
+        by_topic = defaultdict(set)  # for tools that describe the group, and members of the first release
+        for fleet, partition in share:
             for topic in self.fleets[fleet][0]:
-                by_topic[topic].append(partition)
-        return bytes(Assignment(0, list(by_topic.items()), self._echo).encode())
+                by_topic[topic].add(partition)
+        listed = [(topic, sorted(partitions)) for topic, partitions in sorted(by_topic.items())]
+        fields = {"fleets": self.fleets, "share": sorted(share)}
+        return bytes(Assignment(0, listed, orjson.dumps(fields)).encode())
 
     def read(self, answer: bytes) -> tuple[frozenset[FleetPartition], bool | None]:
         """This member's share, and whether it was made for these fleets; None if the leader does not say."""
         if not answer:
             return frozenset(), False
         assignment = Assignment.decode(answer)
+        if assignment.user_data:
+            fields = orjson.loads(assignment.user_data)
+            return frozenset(map(tuple, fields["share"])), _fleets(fields) == self.fleets
         # The first topic decides, so daemons whose lists of topics differ during an upgrade still agree.
-        fleets = {topics[0]: fleet for fleet, (topics, _) in self.fleets.items()}
-        share = frozenset((fleets[topic], at) for topic, at in assignment.partitions() if topic in fleets)
-        return share, assignment.user_data == self._echo if assignment.user_data else None
+        partitions = dict(assignment.assignment)
+        return frozenset(
+            (fleet, at) for fleet, (topics, _) in self.fleets.items() for at in partitions.get(topics[0], ())
+        ), None
 
-    @property
-    def _echo(self) -> bytes:
-        return orjson.dumps(self.fleets, option=orjson.OPT_SORT_KEYS)
+
+def _fleets(fields: dict[str, Any]) -> Fleets:
+    return {name: (tuple(topics), count) for name, (topics, count) in fields["fleets"].items()}
 
 
 def share_out(offers: Mapping[str, Offer]) -> dict[str, set[FleetPartition]]:

@@ -95,6 +95,15 @@ def test_a_member_that_was_away_does_not_take_back_what_has_moved():
     assert shares == {"away": {("f0", 1)}, "here": first}
 
 
+def test_fleets_that_read_one_topic_are_served_once_each():
+    offer = Offer({"bearing": (("pumps",), 1), "seal": (("pumps",), 1)})
+    shares = share_out({"a": offer, "b": offer})
+    assert [offer.read(offer.answer(share))[0] for share in shares.values()] == [
+        {("bearing", 0)},
+        {("seal", 0)},
+    ]
+
+
 def test_other_members_user_data_is_no_offer():
     for data in (None, b"", b"\xff", b"[]", b'{"format": 2}'):
         assert Offer.decode(Subscription(0, ["pumps"], data).encode()) is None
