@@ -1,6 +1,11 @@
 """How a distribution of RUL is held: as its quantiles at fixed levels."""
 
+import math
+
 import numpy as np
+
+from streamrul.arrays import Array
+from streamrul.compiled import kernel, stage
 
 LEVELS = np.array([0.01, 0.05, 0.10, 0.25, 0.50, 0.75, 0.90, 0.95, 0.99])
 """A distribution is its quantiles at these levels."""
@@ -18,3 +23,46 @@ NORMAL_SCORES = np.array(
     ]
 )
 LOW, MEDIAN, HIGH = 2, 4, 6  # where p10, p50 and p90 stand in LEVELS
+SUREST = 1e-6
+"""No running asset is published as nearer than this to certain failure, or to certain survival."""
+_LOG_ODDS = np.log(LEVELS / (1.0 - LEVELS))
+# This share of each outer 1% thins no faster than under a constant hazard: some lives end with no warning.
+_UNANNOUNCED = 0.05
+
+
+@stage
+def probability_within(quantiles: Array, span: float) -> float:
+    """P(RUL ≤ span) from the quantiles at LEVELS. Its log odds are straight in log RUL between them."""
+    if math.isnan(quantiles[MEDIAN]) or math.isnan(span):
+        return math.nan
+    above = 0
+    while above < len(LEVELS) and quantiles[above] <= span:
+        above += 1
+    if span <= 0.0:
+        probability = 0.0
+    elif above == 0:
+        probability = _tail(span / quantiles[0], quantiles[1] / quantiles[0])
+    elif above == len(LEVELS):
+        probability = 1.0 - _tail(quantiles[-1] / span, quantiles[-1] / max(quantiles[-2], 1e-300))
+    else:
+        low, high = quantiles[above - 1], quantiles[above]
+        part = math.log(span / low) / math.log(high / low) if low > 0.0 else span / high
+        odds = _LOG_ODDS[above - 1] + part * (_LOG_ODDS[above] - _LOG_ODDS[above - 1])
+        probability = 1.0 / (1.0 + math.exp(-odds))
+    return min(max(probability, SUREST), 1.0 - SUREST)
+
+
+@stage
+def _tail(ratio: float, last_step: float) -> float:
+    """The probability beyond `ratio` times an outermost quantile, a factor `last_step` from the next."""
+    power = (_LOG_ODDS[1] - _LOG_ODDS[0]) / math.log(max(last_step, 1.0 + 1e-9))
+    return float(LEVELS[0] * ((1.0 - _UNANNOUNCED) * ratio**power + _UNANNOUNCED * ratio ** min(power, 1.0)))
+
+
+@kernel
+def probabilities_within(quantiles: Array, spans: Array) -> Array:
+    """`probability_within` for each row of `quantiles` [row, level] and its own span."""
+    probabilities = np.empty(len(spans))
+    for row in range(len(spans)):
+        probabilities[row] = probability_within(quantiles[row], spans[row])
+    return probabilities

@@ -40,6 +40,7 @@ class Flag(IntFlag):
     UNFAMILIAR = 16
     COLD_START = 32
     REPLACED = 64
+    FEW_FAILURES = 128
 
 
 @dataclass

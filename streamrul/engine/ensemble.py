@@ -13,7 +13,7 @@ from streamrul.engine.table import AssetTable
 from streamrul.errors import InputError
 from streamrul.fusion.calibration import calibrate
 from streamrul.fusion.familiarity import is_unfamiliar
-from streamrul.fusion.pooling import POOLS, pool, screen, summarise
+from streamrul.fusion.pooling import POOLS, failure_probabilities, pool, screen, summarise
 from streamrul.fusion.registry import resolve_method
 from streamrul.members.base import Member
 from streamrul.members.registry import resolve
@@ -50,8 +50,10 @@ class Ensemble:
         self._calibration = model.arrays.get("calibration/factors")
         self._envelope = section("envelope", model.arrays)
         self._horizon = fleet.max_rul or model.horizon
+        # Where failures are rare, quantiles past the horizon still shape the near tail: they are cut last.
+        self._ceiling = model.arrays.get("ceiling", [0.0])[0]
         self._within = np.array(fleet.horizons, np.float64)
-        self._always = Flag.COLD_START if model.is_cold else 0
+        self._always = Flag.COLD_START if model.is_cold else Flag.FEW_FAILURES * model.has_few_failures
 
     def layout(self) -> Layout:
         layout = prefixed("fusion", self._weigher.layout())
@@ -68,14 +70,17 @@ class Ensemble:
         horizon = (
             np.full(count, self._horizon) if self._horizon else np.maximum(_COLD_HORIZON * ticks.age, 1.0)
         )
-        broken = screen(quantiles, horizon)
+        ceiling = np.maximum(horizon, self._ceiling)
+        broken = screen(quantiles, ceiling)
 
         weights, bias = np.ones(quantiles.shape[:2]), np.zeros(quantiles.shape[:2])
         self._weigher.step(table.state("fusion"), ticks, quantiles, weights, bias)
-        fused = pool(self._pool, quantiles, weights, bias, horizon)
+        fused = pool(self._pool, quantiles, weights, bias, ceiling)
         if self._calibration is not None:
-            calibrate(self._calibration, ticks.age, horizon, fused)
-        mean, p_fail = summarise(fused, horizon, self._within)
+            calibrate(self._calibration, ticks.age, ceiling, fused)
+        p_fail = failure_probabilities(fused, ceiling, self._within)
+        mean = summarise(fused, horizon)
+        np.minimum(quantiles, horizon[:, None, None], out=quantiles)
         flags = broken * int(Flag.MEMBER_FAILED) | (fused[:, -2] >= horizon) * int(Flag.BEYOND_HORIZON)
         if self._envelope:
             limits, oldest = self._envelope["limits"], self._envelope["oldest"][0]

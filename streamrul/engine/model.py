@@ -28,6 +28,11 @@ class FleetModel:
     def is_cold(self) -> bool:
         return not self.arrays
 
+    @property
+    def has_few_failures(self) -> bool:
+        """Too few to check its probabilities by. Models of the first release do not say."""
+        return bool(self.summary.get("few_failures"))
+
     @cached_property
     def id(self) -> str:
         described = [self.definition, self.members, self.fusion, self.horizon]

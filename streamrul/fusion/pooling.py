@@ -6,11 +6,11 @@ import numpy as np
 
 from streamrul.arrays import Array
 from streamrul.compiled import kernel
-from streamrul.distributions import LEVELS, MEDIAN
+from streamrul.distributions import LEVELS, MEDIAN, probability_within
 
 POOLS = ("linear", "average", "geometric")
 _LINEAR, _AVERAGE, _GEOMETRIC = range(3)
-# A distribution's CDF is taken as straight between its quantiles, and reaches 0 and 1 just outside them.
+# For the mixture and the mean, a CDF is straight between its quantiles, and reaches 0 and 1 just outside.
 _KNOT_LEVELS = np.r_[0.0, LEVELS, 1.0]
 _TAIL = 0.5
 TINY_SHARE = 1e-6
@@ -137,11 +137,20 @@ def _mixture_quantiles(knots: Array, weights: Array, cursor: Array, fused: Array
 
 
 @kernel
-def summarise(fused: Array, horizon: Array, within: Array) -> tuple[Array, Array]:
-    """Cap `fused` at the horizon; return its mean and the probability of failure within each span."""
-    mean = np.full(len(fused), np.nan)
-    p_fail = np.full((len(fused), len(within)), np.nan)
-    knots = np.empty(len(_KNOT_LEVELS))
+def failure_probabilities(fused: Array, ceiling: Array, within: Array) -> Array:
+    """[tick, span]. What lies at the ceiling is not known to fail within any span."""
+    p_fail = np.empty((len(fused), len(within)))
+    for tick in range(len(fused)):
+        for span in range(len(within)):
+            known = min(within[span], ceiling[tick] * (1.0 - 1e-6))
+            p_fail[tick, span] = probability_within(fused[tick], known)
+    return p_fail
+
+
+@kernel
+def summarise(fused: Array, horizon: Array) -> Array:
+    """Cap `fused` at the horizon, and return its mean."""
+    mean, knots = np.full(len(fused), np.nan), np.empty(len(_KNOT_LEVELS))
     for tick in range(len(fused)):
         if math.isnan(fused[tick, MEDIAN]):
             continue
@@ -151,15 +160,6 @@ def summarise(fused: Array, horizon: Array, within: Array) -> tuple[Array, Array
         _knots(fused[tick], 0.0, knots)
         knots[-1] = min(knots[-1], horizon[tick])
         mean[tick] = 0.0
-        p_fail[tick] = 0.0
         for at in range(1, len(knots)):
-            share, low, high = _KNOT_LEVELS[at] - _KNOT_LEVELS[at - 1], knots[at - 1], knots[at]
-            mean[tick] += share * 0.5 * (low + high)
-            # What lies past the horizon is not known to fail within any span.
-            if low < horizon[tick]:
-                for span in range(len(within)):
-                    if within[span] >= high:
-                        p_fail[tick, span] = _KNOT_LEVELS[at]
-                    elif within[span] > low:
-                        p_fail[tick, span] += share * (within[span] - low) / (high - low)
-    return mean, p_fail
+            mean[tick] += (_KNOT_LEVELS[at] - _KNOT_LEVELS[at - 1]) * 0.5 * (knots[at - 1] + knots[at])
+    return mean

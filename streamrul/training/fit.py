@@ -50,6 +50,7 @@ _DEFAULTS: Tables = _GUESSERS | {
 # Tried only with many lives: with few, `network` stretches them anyway.
 _STRETCHED: Tables = {"stretched_network": {"kind": "network", "stretch": True}}
 _ENOUGH_TO_COMPARE = 3  # lives with an end
+_ENOUGH_TO_CALIBRATE = 20  # failures: with fewer, hardly two fall beyond p10
 # Where the history cannot tell members apart: three unlike views, so that their pool admits the doubt.
 _UNTESTED = ("kalman_drift", "trajectory_similarity", "trend")
 _HORIZON = 3.0  # times the longest life
@@ -238,6 +239,7 @@ def _describe(
     return {
         "lives": len(history.lives),
         "failures": len(history.failures),
+        "few_failures": len(history.failures) < _ENOUGH_TO_CALIBRATE,
         "guessed": len(history.ended) - len(history.failures),
         "rejected_readings": len(segmented.rejections),
         "regimes": len(scaling.centre),

@@ -3,7 +3,7 @@ import pytest
 from scipy import optimize, stats
 
 from streamrul.distributions import LEVELS
-from streamrul.fusion.pooling import POOLS, pool, screen, summarise
+from streamrul.fusion.pooling import POOLS, failure_probabilities, pool, screen, summarise
 
 FAR = np.array([1e6])
 
@@ -62,6 +62,12 @@ def test_screening_caps_the_endless_and_flags_the_unusable():
 
 def test_mean_and_failure_probability():
     life, spans = stats.gamma(9, scale=10), np.array([5.0, 60, 90, 130, 900])
-    mean, p_fail = summarise(life.ppf(LEVELS)[None], FAR, spans)
-    assert mean[0] == pytest.approx(life.mean(), rel=0.01)
-    np.testing.assert_allclose(p_fail[0], life.cdf(spans), atol=0.02)
+    assert summarise(life.ppf(LEVELS)[None], FAR)[0] == pytest.approx(life.mean(), rel=0.01)
+    np.testing.assert_allclose(
+        failure_probabilities(life.ppf(LEVELS)[None], FAR, spans)[0], life.cdf(spans), atol=0.01
+    )
+
+
+def test_what_lies_at_the_ceiling_is_not_said_to_fail():
+    fused = np.array([[1.0, 2, 3, 4, 5, 100, 100, 100, 100]])
+    assert failure_probabilities(fused, np.array([100.0]), np.array([1e4]))[0, 0] <= 0.75
