@@ -2,7 +2,7 @@ PYTHON ?= python3
 BIN := .venv/bin
 READY := .venv/.ready
 
-.PHONY: demo test test-kafka lint lock clean
+.PHONY: demo test test-kafka lint lint-deploy lock clean
 
 demo: $(READY)
 	@exec $(BIN)/streamrul demo $(ARGS)
@@ -19,6 +19,11 @@ lint: $(READY)
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 	$(BIN)/lint-imports --no-cache
+
+# Needs promtool. The linters are large, so only this target installs them.
+lint-deploy: $(READY)
+	$(BIN)/uv pip install --quiet --python $(BIN)/python --constraint requirements.lock --editable '.[lint-deploy]'
+	deploy/lint
 
 lock: $(READY)
 	$(BIN)/uv pip compile pyproject.toml --all-extras --universal --python-version 3.11 \
