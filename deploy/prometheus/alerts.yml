@@ -69,6 +69,25 @@ groups:
         annotations:
           summary: "{{ $labels.instance }} is not publishing predictions."
 
+      # A target that service discovery has dropped is not down: it has no series at all.
+      - alert: StreamrulAllGone
+        expr: absent(up{job="streamrul"})
+        for: 5m
+        labels:
+          severity: critical
+        annotations:
+          summary: "Prometheus knows of no daemon, so no other alert can fire."
+
+      # By count, since a restarted pod has a new address. A lower count becomes the usual one in an hour.
+      - alert: StreamrulDaemonGone
+        expr: |
+          quantile_over_time(0.5, count(up{job="streamrul"})[2h:1m]) - count(up{job="streamrul"}) >= 1
+        for: 5m
+        labels:
+          severity: warning
+        annotations:
+          summary: "Prometheus knows of {{ $value }} fewer daemons than usual."
+
       - alert: StreamrulReloadFailed
         expr: streamrul_last_reload_successful == 0
         labels:

@@ -109,6 +109,39 @@ tests:
           - exp_labels: {severity: critical, job: streamrul, instance: b}
             exp_annotations: {summary: b is not publishing predictions.}
 
+  - name: one target vanishes, and later the last
+    interval: 1m
+    input_series:
+      - {series: 'up{job="streamrul", instance="a"}', values: 1x120 stale}
+      - {series: 'up{job="streamrul", instance="b"}', values: 1x200 stale}
+      - {series: 'up{job="other", instance="c"}', values: 1x500}
+    alert_rule_test:
+      - {eval_time: 124m, alertname: StreamrulDaemonGone}
+      - {eval_time: 127m, alertname: StreamrulAllGone}
+      - eval_time: 127m
+        alertname: StreamrulDaemonGone
+        exp_alerts:
+          - exp_labels: {severity: warning}
+            exp_annotations: {summary: Prometheus knows of 1 fewer daemons than usual.}
+      - {eval_time: 190m, alertname: StreamrulDaemonGone}
+      - eval_time: 207m
+        alertname: StreamrulAllGone
+        exp_alerts: &all-gone
+          - exp_labels: {severity: critical, job: streamrul}
+            exp_annotations: {summary: "Prometheus knows of no daemon, so no other alert can fire."}
+      - {eval_time: 500m, alertname: StreamrulAllGone, exp_alerts: *all-gone}
+
+  - name: pods come back under new addresses, one after a gap and one before the old has gone
+    interval: 1m
+    input_series:
+      - {series: 'up{job="streamrul", instance="a"}', values: 1x60 stale}
+      - {series: 'up{job="streamrul", instance="a2"}', values: _x63 1x60}
+      - {series: 'up{job="streamrul", instance="b"}', values: 1x80 stale}
+      - {series: 'up{job="streamrul", instance="b2"}', values: _x72 1x60}
+    alert_rule_test:
+      - {eval_time: 67m, alertname: StreamrulDaemonGone}
+      - {eval_time: 90m, alertname: StreamrulDaemonGone}
+
   - name: refused models
     interval: 1m
     input_series:
