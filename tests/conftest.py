@@ -1,11 +1,13 @@
 import contextlib
 import os
+import shutil
 from pathlib import Path
 
 import pytest
 from hypothesis import settings
 
 from tests.apache_kafka import NEWEST, KafkaCluster
+from tests.certificates import write_keys
 from tests.java import NO_JAVA, has_java
 
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=100, database=None)
@@ -19,6 +21,14 @@ def public_data():
     if not folder.is_dir():
         pytest.skip("set STREAMRUL_DATA to the folder of public data sets")
     return folder
+
+
+@pytest.fixture(scope="session")
+def keys(tmp_path_factory):
+    """A folder with NAME.pem and NAME.key for each name in tests/certificates.py."""
+    if not shutil.which("openssl"):
+        pytest.skip("needs the openssl command")
+    return write_keys(tmp_path_factory.mktemp("keys"))
 
 
 def pytest_addoption(parser):

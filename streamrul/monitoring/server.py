@@ -14,6 +14,7 @@ from prometheus_client import Metric, generate_latest
 from streamrul.config.http import HttpConfig
 from streamrul.errors import InputError
 from streamrul.monitoring import documents
+from streamrul.monitoring.access import Access
 from streamrul.monitoring.board import Board
 from streamrul.monitoring.fleet_metrics import fleet_metrics
 from streamrul.monitoring.health import Health
@@ -59,6 +60,7 @@ class Site:
     ) -> None:
         self._config, self._health, self._boards = config, health, boards
         self._stream, self._traces = stream, traces
+        self._access = Access(config)
         self._turn = asyncio.Lock()  # one set of copies and one busy thread, however many ask
 
     @asynccontextmanager
@@ -69,18 +71,19 @@ class Site:
         host, port = self._config.address
         try:
             try:
-                await web.TCPSite(runner, host, port).start()
+                await web.TCPSite(runner, host, port, ssl_context=self._access.tls).start()
             except OSError as error:
                 cause = os.strerror(error.errno) if error.errno and error.errno > 0 else error.strerror
                 raise InputError(
                     f"http.listen: cannot listen on {self._config.listen}: {cause or error}"
                 ) from None
-            yield f"http://{f'[{host}]' if ':' in host else host}:{runner.addresses[0][1]}/"
+            scheme = "https" if self._access.tls else "http"
+            yield f"{scheme}://{f'[{host}]' if ':' in host else host}:{runner.addresses[0][1]}/"
         finally:
             await runner.cleanup()
 
     def _application(self) -> web.Application:
-        application = web.Application()
+        application = web.Application(middlewares=[self._access.guard])
         application.add_routes(
             [
                 web.get("/healthz", self._healthz),

@@ -1,4 +1,4 @@
-"""The daemon, a broker and a real Prometheus together."""
+"""The daemon, a broker and a real Prometheus together, which scrapes over TLS with a password."""
 
 import json
 import re
@@ -15,6 +15,7 @@ import pytest
 import yaml
 
 from tests.brokers import broker, produce, unique, wait_until  # noqa: F401
+from tests.certificates import PASSWORD
 from tests.deploy.files import DEPLOY, ROOT, alert_rules, dashboards
 from tests.monitoring.fleets import HOSTILE
 
@@ -79,16 +80,17 @@ class Prometheus:
 
     def firing(self):
         alerts = self.labels('ALERTS{alertstate="firing"}')
-        return {(alert["alertname"], alert["fleet"], alert.get("asset")) for alert in alerts}
+        return {(alert["alertname"], alert.get("fleet"), alert.get("asset")) for alert in alerts}
 
 
 @pytest.fixture
-def stack(broker, tmp_path):  # noqa: F811
+def stack(broker, keys, tmp_path):  # noqa: F811
     daemon_address, prometheus_address = free_address(), free_address()
     topics = {name: unique(name) for name in UNITS}
     config, history, models = tmp_path / "config.toml", tmp_path / "history.jsonl", tmp_path / "models"
     config.write_text(
-        f'http.listen = "{daemon_address}"\n'
+        f'[http]\nlisten = "{daemon_address}"\nusername = "prometheus"\npassword = "{PASSWORD}"\n'
+        f'tls_cert_file = "{keys}/server.pem"\ntls_key_file = "{keys}/server.key"\n'
         f'[kafka]\nbootstrap = "{broker.bootstrap}"\n'
         f'group = "{unique("group")}"\noutput_topic = "{unique("rul")}"\n'
         + "".join(FLEET.format(name=name, topic=topics[name], unit=unit) for name, unit in UNITS.items())
@@ -102,7 +104,15 @@ def stack(broker, tmp_path):  # noqa: F811
     settings = {
         "global": {"scrape_interval": "1s", "evaluation_interval": "500ms"},
         "rule_files": [str(DEPLOY / "prometheus/alerts.yml")],
-        "scrape_configs": [{"job_name": "streamrul", "static_configs": [{"targets": [daemon_address]}]}],
+        "scrape_configs": [
+            {
+                "job_name": "streamrul",
+                "scheme": "https",
+                "tls_config": {"ca_file": str(keys / "server.pem")},
+                "basic_auth": {"username": "prometheus", "password": PASSWORD},
+                "static_configs": [{"targets": [daemon_address]}],
+            }
+        ],
     }
     (tmp_path / "prometheus.yml").write_text(yaml.safe_dump(settings))
     commands = [

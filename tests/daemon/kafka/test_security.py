@@ -1,9 +1,5 @@
 """TLS and SASL against a proxy that asks for them: neither test broker does."""
 
-import shutil
-import ssl
-import subprocess
-
 import pytest
 
 from streamrul.config.kafka import KafkaConfig
@@ -11,39 +7,9 @@ from streamrul.config.table import parse_table
 from streamrul.daemon.kafka.connection import client_options
 from streamrul.errors import InputError
 from tests.brokers import produce
+from tests.certificates import PASSWORD, server_tls
 from tests.daemon.harness import logged, wearing
 from tests.daemon.proxy import Proxy
-
-PASSWORD = "correct horse"
-
-
-@pytest.fixture(scope="module")
-def keys(tmp_path_factory):
-    """Self-signed: `server` for 127.0.0.1, `stranger` for another name, `client` with a locked key."""
-    if not shutil.which("openssl"):
-        pytest.skip("needs the openssl command")
-    folder = tmp_path_factory.mktemp("keys")
-    for name, address in (
-        ("server", "IP:127.0.0.1"),
-        ("stranger", "DNS:other.invalid"),
-        ("client", "DNS:client.invalid"),
-    ):
-        lock = ["-passout", f"pass:{PASSWORD}"] if name == "client" else ["-nodes"]
-        request = (
-            f"openssl req -x509 -newkey ec -pkeyopt ec_paramgen_curve:prime256v1 -days 2 -subj /CN={name} "
-            f"-addext subjectAltName={address} -keyout {name}.key -out {name}.pem"
-        )
-        subprocess.run([*request.split(), *lock], cwd=folder, check=True, capture_output=True)
-    return folder
-
-
-def server_tls(keys, name="server", mutual=False):
-    context = ssl.SSLContext(ssl.PROTOCOL_TLS_SERVER)
-    context.load_cert_chain(keys / f"{name}.pem", keys / f"{name}.key")
-    if mutual:
-        context.verify_mode = ssl.CERT_REQUIRED
-        context.load_verify_locations(keys / "client.pem")
-    return context
 
 
 def assert_streams(site, logs):
