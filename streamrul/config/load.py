@@ -50,6 +50,8 @@ def load_config(path: str | Path, environment: Mapping[str, str] | None = None) 
     except UnicodeDecodeError as error:
         line = raw.count(b"\n", 0, error.start) + 1
         raise InputError(f"{path}: line {line} is not UTF-8 text; save the file as UTF-8") from None
+    except RecursionError:
+        raise InputError(f"{path}: lists or tables are nested hundreds of levels deep") from None
     except (tomllib.TOMLDecodeError, InputError) as error:
         raise InputError(f"{path}: {error}") from None
 
@@ -57,7 +59,7 @@ def load_config(path: str | Path, environment: Mapping[str, str] | None = None) 
 def parse_config(tables: Mapping[str, Any]) -> Config:
     fleets = tables.get("fleets")
     if isinstance(fleets, Mapping):
-        tables = {**tables, "fleets": {name: _expand(name, table) for name, table in fleets.items()}}
+        tables = {**tables, "fleets": {name: _expand(name, _inherit(name, fleets)) for name in fleets}}
     return parse_table(Config, tables)
 
 
@@ -70,6 +72,18 @@ def preset_names() -> list[str]:
     return sorted(
         name.removesuffix(".toml") for name in files if name.endswith(".toml") and name.count(".") == 1
     )
+
+
+def _inherit(name: str, fleets: Mapping[str, Any]) -> Any:
+    """`like` takes every key that a fleet leaves out from another, as for the parts of one machine."""
+    table = fleets[name]
+    if not isinstance(table, Mapping) or "like" not in table:
+        return table
+    other = str(table["like"])
+    if not isinstance(fleets.get(other), Mapping) or "like" in fleets[other]:
+        models = [model for model, keys in fleets.items() if isinstance(keys, Mapping) and "like" not in keys]
+        raise InputError(f"fleets.{name}.like: name a fleet that is spelled out; {suggestion(other, models)}")
+    return {"topics": [other], **fleets[other], **{key: table[key] for key in table if key != "like"}}
 
 
 def _expand(name: str, table: Any) -> Any:

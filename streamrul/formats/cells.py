@@ -1,8 +1,10 @@
 """Single values as people write them: ids, numbers and events. Files and messages share these rules."""
 
+import fnmatch
 import math
 import re
 import unicodedata
+from collections.abc import Sequence
 from typing import Any
 
 from streamrul.config.fleet import Fleet
@@ -31,6 +33,8 @@ _GROUPED = {
     ",": re.compile(r"[+-]?[1-9]\d{0,2}([. '’]\d{3})+(,\d*)?", re.ASCII),
 }
 _LONGEST_NUMBER = 100
+WITH_UNIT = r"^([-+−]?[.,]?\d[\d.,'’ ]*(?:[eE][-+]?\d+)?)\s*([%°µμΩ℃a-zA-Z][%°µμΩ²³·/a-zA-Z]{0,7}[23]?)$"
+"""A number and its unit, as in "1.94 mm/s"."""
 
 
 class BadValue(ValueError):
@@ -47,6 +51,10 @@ def shown(value: Any) -> str:
         return "an object" if isinstance(value, dict) else "a list"
     text = repr(value[:80] if isinstance(value, str) else value)
     return text if len(text) <= 60 else f"{text[:57]}..."
+
+
+def listed(names: Sequence[str]) -> str:
+    return ", ".join(map(shown, names[:12])) + (", ..." if len(names) > 12 else "")
 
 
 def fold(text: str) -> str:
@@ -103,18 +111,36 @@ def _is_one_of(words: re.Pattern[str], text: str) -> bool:
     return len(text) <= _LONGEST_NUMBER and bool(words.fullmatch(fold(text).rstrip(".")))
 
 
+def as_word(value: Any) -> str:
+    """The form in which codes and labels are compared: 2, 2.0 and " 2" are one."""
+    return re.sub(r"^(-?\d+)\.0*$", r"\1", fold(str(value)))
+
+
+def _fits(word: str, pattern: str) -> bool:
+    """Only `*` is special."""
+    return fnmatch.fnmatchcase(word, re.sub(r"[\[?]", r"[\g<0>]", pattern))
+
+
 class Vocabulary:
-    """One fleet's words for events, for values that were not measured, and for long-form tags."""
+    """One fleet's words for events, for values that were not measured, for categories and for tags."""
 
     def __init__(self, fleet: Fleet) -> None:
         self._missing = {fold(word) for word in fleet.missing if isinstance(word, str)}
         numbers = (parse_number(word) if isinstance(word, str) else word for word in fleet.missing)
         self.sentinels = [number for number in numbers if number is not None]
         words = {"failure": "failure", "replacement": "replacement"} | fleet.events
-        self._events = {fold(word).rstrip("."): Event[meaning.upper()] for word, meaning in words.items()}
+        self._events = {as_word(word).rstrip("."): Event[meaning.upper()] for word, meaning in words.items()}
+        self._levels = {
+            name: (as_word(level), set(map(as_word, fleet.categories[category])))
+            for name, (category, level) in fleet.levels.items()
+        }
+        self._wanted = {
+            field: [as_word(word) for word in (words if isinstance(words, list) else [words])]
+            for field, words in fleet.where.items()
+        }
         spelled = {
             _tidy(parts[0]): name
-            for name in (*fleet.signals, "event", "age")
+            for name in (*fleet.sensors, "event", "age")
             for parts in fleet.spellings(name)
         }
         self._tags = {fold(theirs): name for theirs, name in spelled.items()}
@@ -124,6 +150,17 @@ class Vocabulary:
             r"\{signal\}", f"(?P<name>{signals})"
         )
         self._pattern = re.compile(pattern, re.IGNORECASE | re.DOTALL)
+
+    def is_wanted(self, field: str, value: Any) -> bool:
+        """Whether `where` keeps a row with this value. One with no value concerns every part of a machine."""
+        word = "" if value is None else as_word(value)
+        return not word or any(_fits(word, wanted) for wanted in self._wanted[field])
+
+    def level(self, name: str, value: Any) -> float:
+        """1 or 0. A level never seen is as unknown as an absent one, and the fleet's average stands in."""
+        own, known = self._levels[name]
+        word = None if value is None else as_word(value)
+        return float(word == own) if word in known else math.nan
 
     def number(self, name: str, value: Any, decimal: str = ".") -> float:
         if value is None:
@@ -147,16 +184,20 @@ class Vocabulary:
             hint = "; if it means that nothing was measured, list it in `missing`"
             if parse_number(value, other) is not None:
                 hint = f'; the decimal mark is taken to be "{decimal}" (see `decimal`)'
+            elif len(value) < _LONGEST_NUMBER and re.match(WITH_UNIT, value.strip()):
+                hint = "; only a table's column may carry a unit, so send the number alone"
         raise BadValue("not_a_number", f"{name} is {shown(value)}, which is not a number{hint}")
 
     def event(self, value: Any) -> Event:
         if value is None:
             return Event.NONE
         if not isinstance(value, dict | list):
-            whole = type(value) is float and value.is_integer()
-            word = fold(str(int(value) if whole else value)).rstrip(".")
+            word = as_word(value).rstrip(".")
             if word in self._events:
                 return self._events[word]
+            for pattern, event in self._events.items():
+                if "*" in pattern and _fits(word, pattern):
+                    return event
             # A historian's "Failed" is no value, but in this field it must not pass for no event.
             if word in ("", "-", "none", "null", "nan", "na", "n/a", "\\n", "0", "false"):
                 return Event.NONE

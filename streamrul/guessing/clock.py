@@ -10,7 +10,7 @@ from streamrul.arrays import Array
 from streamrul.config.inputs import SECONDS_PER_UNIT, InputSettings
 from streamrul.formats.cells import BadValue
 from streamrul.formats.files.column_parser import map_distinct
-from streamrul.formats.files.table_reader import joined
+from streamrul.formats.files.columns import joined
 from streamrul.formats.times import (
     PER_SECOND,
     TimeParser,

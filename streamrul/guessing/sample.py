@@ -1,5 +1,6 @@
 """The start of any supported file as columns of text, before anything is known about them."""
 
+from collections import Counter
 from collections.abc import Iterator
 from dataclasses import dataclass
 from datetime import UTC, datetime, timedelta
@@ -18,6 +19,7 @@ from streamrul.formats.messages.payloads import parse_payload
 from streamrul.formats.times import FIRST_SECOND, LAST_SECOND, EpochSeconds
 
 _MOST_CELLS = 3_000_000
+_MOST_COLUMNS = 1000
 _MOST_MESSAGES = 50_000
 
 
@@ -40,19 +42,24 @@ def take_sample(source: Source) -> Sample:
 
 
 def _of_table(grid: RawTable) -> Sample:
-    usable = [at for at, name in enumerate(grid.header) if name and grid.header.count(name) == 1]
-    parts: dict[int, list[pl.Series]] = {}
-    cells = 0
-    for columns, lines in grid.chunks:
-        for at in usable:
-            if not columns[at].dtype.is_nested() and not isinstance(columns[at].dtype, pl.Duration):
-                parts.setdefault(at, []).append(as_text(columns[at]))
-        cells += len(lines) * len(columns)
+    parts, cells = [pl.DataFrame()], 0
+    for columns, lines, header in grid.chunks:
+        uses = Counter(header)
+        usable = {
+            name: columns[at] for at, name in enumerate(header[:_MOST_COLUMNS]) if name and uses[name] == 1
+        }
+        single = (
+            name for name, own in usable.items() if not own.dtype.is_nested() and own.dtype != pl.Duration
+        )
+        parts.append(pl.DataFrame({name: as_text(usable[name]) for name in single}))
+        cells += len(lines) * len(usable)
         if cells > _MOST_CELLS:
             break
-    frame = pl.DataFrame({grid.header[at]: pl.concat(own) for at, own in parts.items()})
-    if frame.width:  # rows with no digit are units, notes or repeated headers
-        frame = frame.filter(pl.any_horizontal(pl.all().str.contains(r"^[-+.,]?\d")))
+    frame = pl.concat(parts, how="diagonal")
+    if frame.width:
+        has_number = frame.select(pl.any_horizontal(pl.all().str.contains(r"^[-+.,]?\d"))).to_series()
+        if 2 * has_number.sum() >= len(frame):  # then the other rows are units and notes
+            frame = frame.filter(has_number)
     return Sample(frame.to_dict(), separator=grid.separator)
 
 

@@ -1,6 +1,5 @@
 import json
 import tomllib
-from pathlib import Path
 
 import numpy as np
 import pytest
@@ -11,9 +10,8 @@ from streamrul.formats.files.reader import read_files
 from streamrul.formats.messages.decoder import MessageDecoder
 from streamrul.guessing.config import guess_config
 from streamrul.records import P50
-from tests.formats.samples import BAD, listed, pumps, read
+from tests.formats.samples import BAD, INPUTS, listed, pumps, read
 
-INPUTS = Path(__file__).parents[1] / "fixtures" / "inputs"
 CASES = ["quality-capital", "quality-kepware", "quality-opcua", "quality-wide", "pi-system-state"]
 MARKS = [  # name, good, bad
     ("quality", 192, 0),

@@ -10,7 +10,7 @@ import polars as pl
 from streamrul.arrays import Array
 from streamrul.config.fleet import Fleet
 from streamrul.config.inputs import SECONDS_PER_UNIT
-from streamrul.formats.cells import BadValue, Vocabulary, shown
+from streamrul.formats.cells import WITH_UNIT, BadValue, Vocabulary, shown
 from streamrul.formats.times import TimeParser, day_order
 
 _SURE = {
@@ -49,6 +49,10 @@ def map_distinct(column: pl.Series, convert: Callable[[Any, int], Any]) -> Array
     return np.array(results)[column.replace_strict(distinct, pl.Series(np.arange(len(rows)))).to_numpy()]
 
 
+def strip_units(column: pl.Series) -> pl.Series:
+    return column.str.replace(WITH_UNIT, "$1").str.strip_chars()
+
+
 def evident_decimal(texts: Sequence[pl.Series], configured: str | None = None) -> str | None:
     """The decimal mark of those numbers that can be read in only one way."""
     counts = {mark: sum(column.str.contains(_SURE[mark]).sum() for column in texts) for mark in ".,"}
@@ -66,6 +70,30 @@ class ColumnParser:
         self.decimal: str | None = None
         self._fleet = fleet
         self._separator = separator
+        self._units: dict[str, str] = {}
+
+    def without_unit(self, name: str, column: pl.Series) -> pl.Series:
+        """A column keeps one unit, since some exports go from 999 ms to 1 s."""
+        if column.dtype != pl.String:
+            return column
+        doubtful = column.cast(pl.Float64, strict=False).null_count() > column.null_count()
+        if not doubtful and name not in self._units:
+            self._units |= {name: ""} if column.str.contains("[1-9]").any() else {}
+            return column
+        units = column.str.extract(WITH_UNIT, 2) if doubtful else column.clear(len(column))
+        if units.count():
+            listed = column.str.to_lowercase().is_in([str(word).lower() for word in self._fleet.missing])
+            units = units.set(listed.fill_null(False), None)
+        is_plain = column.str.contains(r"^[-+\d.,]*[1-9][\d.,]*$").fill_null(False)  # 0 needs no unit
+        stated = units.set(is_plain, "")
+        if stated.count():
+            unit = self._units.setdefault(name, stated.drop_nulls()[0])
+            for row in (stated != unit).arg_true().head(1):
+                earlier = f"are in {shown(unit)}" if unit else "are plain numbers"
+                raise BadCell(
+                    row, f"{name} is {shown(column[row])}, but earlier values {earlier}; use one unit"
+                )
+        return strip_units(column).zip_with(units.is_not_null(), column) if units.count() else column
 
     def settle_decimal(self, used: Sequence[pl.Series], everything: Sequence[pl.Series]) -> None:
         """The file's own evidence comes first, so that one config reads both kinds."""

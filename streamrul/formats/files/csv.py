@@ -2,24 +2,29 @@
 
 import csv
 import itertools
+import re
 from collections import Counter
 from collections.abc import Iterator, Sequence
+from typing import Any
 
 import numpy as np
 import polars as pl
 
 from streamrul.arrays import Array
 from streamrul.formats.cells import is_placeholder, parse_number
-from streamrul.formats.files.raw_table import Chunk, IsHeader, RawTable
+from streamrul.formats.files.raw_table import MOST_COLUMNS, Chunk, IsHeader, RawTable, is_next_header
 from streamrul.formats.files.source import Block, Source
 
 HEADER_WITHIN = 200  # lines
+_LONGEST_ROW = 4_000_000
 _SEPARATORS = ("\t", ";", "|", ",", " ")
+_ANNOTATIONS = ("#group", "#datatype", "#default", "***End_of_Header")  # InfluxDB's and LabVIEW's
 _JOINT = "\0"  # `Source` leaves none in the text
 
 
 def read_delimited(source: Source, blocks: Iterator[Block], is_header: IsHeader) -> RawTable:
     top: list[str] = []
+    blocks = _bounded(source, blocks)
 
     def search(start: int, separators: Sequence[str]) -> tuple[int, str] | None:
         places = itertools.product(range(start, min(len(top), HEADER_WITHIN)), separators)
@@ -38,20 +43,34 @@ def read_delimited(source: Source, blocks: Iterator[Block], is_header: IsHeader)
     at, separator = found
     header = _names(top[at], separator)
     rest = itertools.chain([Block(at + 2, top[at + 1 :])], blocks)
-    return RawTable(header, _chunks(source, rest, separator, len(header)), "line", separator)
+    titles = [line for line in top[:at] if re.match(r"\W*[^\W\d]", line)]
+    return RawTable(
+        header, _chunks(source, _parts(rest, separator, header, titles), separator), "line", separator
+    )
+
+
+def _bounded(source: Source, blocks: Iterator[Block]) -> Iterator[Block]:
+    for block in blocks:
+        # Only a block's first line can have grown past the size of a block.
+        if len(block.lines[0]) > _LONGEST_ROW:
+            raise source.error(
+                f"the row is longer than the limit of {_LONGEST_ROW:,} characters", block.first
+            )
+        yield block
 
 
 def likely_header(rows: Sequence[Sequence[str]]) -> int:
     """With no names to go by: the fullest row of words that comes before the data."""
     widths = [sum(map(bool, row)) for row in rows]
+    usual = np.median(widths[len(rows) // 2 :] or [0])
     best = None
-    for at, row in enumerate(rows):
-        numbers = sum(parse_number(cell) is not None or parse_number(cell, ",") is not None for cell in row)
-        if not numbers:
+    start = max((at + 1 for at, row in enumerate(rows) if row and row[0].startswith(_ANNOTATIONS)), default=0)
+    for at, row in enumerate(rows[start:], start):
+        if not any(parse_number(cell) is not None or parse_number(cell, ",") is not None for cell in row):
             words = sum(bool(cell) and not is_placeholder(cell) and not cell[0].isdigit() for cell in row)
             if best is None or words > best[0]:
                 best = words, at
-        elif best is not None and best[0] >= max(2, np.median(widths[at:])):
+        elif best is not None and best[0] >= max(2, usual):
             break
     return 0 if best is None else best[1]
 
@@ -70,13 +89,70 @@ def _names(line: str, separator: str) -> list[str]:
 
 
 def _cells(line: str, separator: str) -> list[str]:
-    line = line[:100_000].strip() if separator == " " else line[:100_000]
-    return [cell.strip() for cell in next(csv.reader([line], delimiter=separator, skipinitialspace=True), [])]
+    line = line.strip() if separator == " " else line
+    try:
+        cells = next(csv.reader([line], delimiter=separator, skipinitialspace=True), [])
+    except csv.Error:  # one endless cell: this is not the line's separator
+        return [""]
+    return [cell.strip() for cell in cells]
 
 
-def _chunks(source: Source, blocks: Iterator[Block], separator: str, width: int) -> Iterator[Chunk]:
-    unclosed = Block(0, [])
+class _Columns(Sequence[pl.Series]):
+    """Cuts out a column only when it is asked for, so that unused ones cost nothing."""
+
+    def __init__(self, cells: pl.Series, width: int) -> None:
+        self._cells, self._width = cells, width
+
+    def __len__(self) -> int:
+        return self._width
+
+    def __getitem__(self, at: Any) -> Any:
+        return self._cells.list.get(range(self._width)[at], null_on_oob=True)
+
+
+def _parts(
+    blocks: Iterator[Block], separator: str, header: list[str], titles: list[str]
+) -> Iterator[tuple[Block, list[str]]]:
+    """Lines under the header that they belong to, without later headers and the titles above those."""
+    edge = re.escape(separator).replace("\\ ", " ")
+    has_number = rf'(^|{edge})\s*"?[-+.,]?\d[-+\d .,:/TZeE]*"?\s*({edge}|$)'
+    shapes = {_shape(line, separator) for line in titles}
+
+    def before_titles(lines: list[str], start: int, stop: int) -> int:
+        earliest = max(start, stop - 2 * len(titles))  # with empty lines between
+        while stop > earliest and _shape(lines[stop - 1], separator) in {*shapes, ("", 0)}:
+            stop -= 1
+        return stop
+
+    held = Block(0, [])
     for block in blocks:
+        first, lines = Block(held.first, held.lines + block.lines) if held.lines else block
+        texts, start = pl.Series(lines, dtype=pl.String), 0
+        for at in (~texts.str.contains(has_number) & texts.str.contains(separator, literal=True)).arg_true():
+            if is_next_header(names := _names(lines[at], separator), header):
+                yield Block(first + start, lines[start : before_titles(lines, start, at)]), header
+                header, start = names, at + 1
+        stop = before_titles(lines, start, len(lines))  # a header may follow in the next block
+        yield Block(first + start, lines[start:stop]), header
+        held = Block(first + stop, lines[stop:])
+    yield held, header
+
+
+def _shape(line: str, separator: str) -> tuple[str, int]:
+    """What stays the same in a line of titles from one part to the next."""
+    cells = [cell for cell in _cells(line, separator) if cell]
+    label = re.sub(r"\d+", "0", cells[0]) if cells else ""
+    return label, len(cells)
+
+
+def _chunks(source: Source, parts: Iterator[tuple[Block, list[str]]], separator: str) -> Iterator[Chunk]:
+    unclosed = Block(0, [])
+    for block, header in parts:
+        width = len(header)
+        if width > MOST_COLUMNS:
+            raise source.error(f"it has {width} columns; the limit is {MOST_COLUMNS}")
+        if not block.lines:
+            continue
         if unclosed.lines:
             block = Block(unclosed.first, unclosed.lines + block.lines)
         rows = pl.Series(block.lines, dtype=pl.String)
@@ -88,15 +164,22 @@ def _chunks(source: Source, blocks: Iterator[Block], separator: str, width: int)
         lengths = cells.list.len()
         for at in (lengths > width).arg_true():
             if any(cell.strip() for cell in cells[at][width:]):
-                hint = "; with decimal commas, save it with semicolons" if separator == "," else ""
-                raise source.error(f"it has {lengths[at]} cells, and the header {width}{hint}", lines[at])
+                cause = f"it has {lengths[at]} cells, and the header {width}"
+                raise source.error(cause + _why_longer(cells[at].to_list(), separator), lines[at])
         remark = (lengths == 1) & cells.list.first().str.contains(r"^\s*(#|//|```|$)")
         if remark.any():
             cells, lines = cells.filter(~remark), lines[~remark.to_numpy()]
         if len(cells):
-            yield Chunk([cells.list.get(at, null_on_oob=True) for at in range(width)], lines)
+            yield Chunk(_Columns(cells, width), lines, header)
     if unclosed.lines:
         raise source.error("a quote opens here and is never closed", unclosed.first)
+
+
+def _why_longer(cells: list[str], separator: str) -> str:
+    is_whole = [bool(re.fullmatch(r"\s*-?\d+\s*", cell)) for cell in cells]
+    if separator == "," and any(map(all, itertools.pairwise(is_whole))) and "." not in "".join(cells[1:]):
+        return "; if it has decimal commas, save it with semicolons"
+    return f"; text that holds {separator!r} needs quotes"
 
 
 def _unquote(source: Source, block: Block, separator: str, width: int) -> tuple[list[str], Array, Block]:

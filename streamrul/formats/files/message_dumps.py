@@ -12,7 +12,7 @@ from streamrul.arrays import Array
 from streamrul.config.fleet import Fleet
 from streamrul.formats.cells import BadValue
 from streamrul.formats.files.catalogue import Catalogue
-from streamrul.formats.files.source import Block, Source, file_stem
+from streamrul.formats.files.source import Block, Source
 from streamrul.formats.messages.decoder import MessageDecoder
 from streamrul.formats.messages.finished_lives import LifeDecoder, is_life
 from streamrul.formats.messages.line_protocol import starts_with_point
@@ -21,17 +21,18 @@ from streamrul.formats.messages.payloads import parse_json
 _REMARK = re.compile(r"\s*(#|//|```|$)")
 _JSON = re.compile(r'\s*(\{\s*("|\}|$)|\[\s*(\{|\]|$))')
 _BATCH = 20_000
+_MOST_REMARKS = 100_000  # lines at the top, which wait in memory
 
 Messages = tuple[list[bytes], Array]  # and their lines
 
 
 def first_line(blocks: Iterator[Block]) -> tuple[str | None, Iterator[Block]]:
     """The first line that is neither empty nor a remark, and all the blocks again."""
-    seen = []
+    seen: list[Block] = []
     for block in blocks:
         seen.append(block)
         for line in block.lines:
-            if not _REMARK.match(line):
+            if not _REMARK.match(line) or block.first > _MOST_REMARKS:
                 return line, itertools.chain(seen, blocks)
     return None, iter(seen)
 
@@ -61,11 +62,10 @@ def message_rows(
                 if life := lives.decode(message, f"{place} {line}"):
                     yield catalogue.rows(life, np.full(len(life), line))
         return
-    if fleet.asset_id:
-        fleet = fleet.model_copy(
-            update={"asset_id": fleet.asset_id.replace("{file}", file_stem(source.name))}
-        )
-    decoder, informative = MessageDecoder(fleet), False
+    decoder, informative = (
+        MessageDecoder(fleet),
+        catalogue.sources[-1].holds != "readings" or not fleet.sensors,
+    )
     for messages, lines in batches:
         decoded = decoder.decode(messages)
         rows = catalogue.rows(decoded.readings, lines[decoded.message])

@@ -7,8 +7,9 @@ import polars as pl
 
 from streamrul.errors import suggestion
 from streamrul.formats.files.csv import HEADER_WITHIN, likely_header
-from streamrul.formats.files.raw_table import Chunk, IsHeader, RawTable
+from streamrul.formats.files.raw_table import Chunk, IsHeader, RawTable, is_next_header
 from streamrul.formats.files.source import Source
+from streamrul.formats.files.workbook_size import refuse_oversized
 
 _ROWS = 50_000
 
@@ -37,8 +38,10 @@ def read_parquet(source: Source) -> RawTable:
 def read_workbook(source: Source, sheet: str | None, is_header: IsHeader) -> RawTable:
     import fastexcel
 
+    content = source.whole().read()
+    refuse_oversized(source, content)
     try:
-        book = fastexcel.read_excel(source.whole().read())
+        book = fastexcel.read_excel(content)
         if sheet is not None and sheet not in book.sheet_names:
             raise source.error(f"it has no sheet {sheet!r}; {suggestion(sheet, book.sheet_names)}")
         tops = {}
@@ -74,12 +77,21 @@ def read_workbook(source: Source, sheet: str | None, is_header: IsHeader) -> Raw
         )
         for cells, number in zip(text, numbers, strict=True)
     ]
-    return RawTable(
-        tops[name][at], _numbered(pl.DataFrame(exact).iter_slices(_ROWS), at + 2), length=at + 1 + len(text)
-    )
+    wordy = numbers.select(pl.all_horizontal(pl.all().is_null())).to_series().arg_true()
+    chunks = _sheet_parts(pl.DataFrame(exact), wordy.to_list(), tops[name][at], at + 2)
+    return RawTable(tops[name][at], chunks, length=at + 1 + len(text))
 
 
-def _numbered(frames: Iterator[pl.DataFrame], first: int) -> Iterator[Chunk]:
+def _sheet_parts(sheet: pl.DataFrame, wordy: list[int], header: list[str], first: int) -> Iterator[Chunk]:
+    start = 0
+    for at in wordy:
+        if is_next_header(names := [(cell or "").strip() for cell in sheet.row(at)], header):
+            yield from _numbered(sheet[start:at].iter_slices(_ROWS), first + start, header)
+            header, start = names, at + 1
+    yield from _numbered(sheet[start:].iter_slices(_ROWS), first + start, header)
+
+
+def _numbered(frames: Iterator[pl.DataFrame], first: int, header: list[str] | None = None) -> Iterator[Chunk]:
     for frame in frames:
-        yield Chunk(frame.get_columns(), first + np.arange(frame.height))
+        yield Chunk(frame.get_columns(), first + np.arange(frame.height), header or frame.columns)
         first += frame.height

@@ -7,13 +7,17 @@ from typing import NamedTuple
 import polars as pl
 
 from streamrul.arrays import Array
+from streamrul.formats.cells import fold
+
+MOST_COLUMNS = 50_000
 
 IsHeader = Callable[[Sequence[str]], bool]
 
 
 class Chunk(NamedTuple):
-    columns: list[pl.Series]
+    columns: Sequence[pl.Series]
     lines: Array
+    header: list[str]  # a file joined from several exports may change it on the way
 
 
 @dataclass
@@ -25,3 +29,9 @@ class RawTable:
     place: str = "row"  # what `Chunk.lines` counts
     separator: str | None = None
     length: int | None = None  # its last row, where that is known beforehand
+
+
+def is_next_header(cells: Sequence[str], header: Sequence[str]) -> bool:
+    """Whether a row with no number in it begins another part: it shares half its names with the last."""
+    new, old = ({fold(name) for name in names if name} for names in (cells, header))
+    return len(new) > 1 and 2 * len(new & old) >= max(min(len(new), len(old)), 1)

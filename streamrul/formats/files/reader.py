@@ -9,10 +9,13 @@ import numpy as np
 
 from streamrul.arrays import Array
 from streamrul.config.fleet import Fleet
+from streamrul.config.inputs import IN_SERVICE, ROW_NUMBER
 from streamrul.errors import InputError
-from streamrul.formats.cells import fold
-from streamrul.formats.files import sorting
-from streamrul.formats.files.catalogue import Catalogue
+from streamrul.formats.cells import BadValue, Vocabulary, fold
+from streamrul.formats.files import clocks, sorting
+from streamrul.formats.files.assembly import assembled
+from streamrul.formats.files.catalogue import Catalogue, fill_in
+from streamrul.formats.files.finding import RUN, Input, find_inputs
 from streamrul.formats.files.message_dumps import (
     Messages,
     first_line,
@@ -23,7 +26,7 @@ from streamrul.formats.files.message_dumps import (
 from streamrul.formats.files.source import Source, notes, size_of
 from streamrul.formats.messages.finished_lives import LifeDecoder
 from streamrul.formats.times import TimeParser
-from streamrul.records import MARKED_BAD, Readings
+from streamrul.records import MARKED_BAD, Event, Readings
 
 if TYPE_CHECKING:
     import polars as pl
@@ -37,16 +40,15 @@ Progress = Callable[[int, int], None]
 def read_files(
     paths: Sequence["str | Path | pl.DataFrame"], fleet: Fleet, progress: Progress | None = None
 ) -> Iterator[Readings]:
-    """Batches with each asset in time order. `-` is standard input; a data frame serves as a file."""
+    """Batches with each asset in time order, from files, folders, patterns and data frames. `-` is stdin."""
     return _Run(paths, fleet, progress).readings()
 
 
 def read_batch(frame: "pl.DataFrame", fleet: Fleet) -> Readings:
     """A piece of a stream: its order stands, and it need not have every signal."""
     catalogue = Catalogue(fleet)
-    return catalogue.readings(
-        catalogue.join(sorting.widened(_frame_rows(frame, fleet, catalogue), catalogue))
-    )
+    rows = sorting.widened(_frame_rows(Input(frame, fleet), catalogue), catalogue)
+    return catalogue.readings(catalogue.join(rows))
 
 
 def read_pairs(path: "str | Path | pl.DataFrame") -> Array:
@@ -86,18 +88,19 @@ class _Run:
     def __init__(
         self, paths: Sequence["str | Path | pl.DataFrame"], fleet: Fleet, progress: Progress | None
     ) -> None:
-        self._paths, self._fleet, self._progress = paths, fleet, progress
+        self._inputs, self._fleet, self._progress = find_inputs(paths, fleet), fleet, progress
         self._catalogue, self._lives = Catalogue(fleet), LifeDecoder(fleet)
-        self._total = sum(size_of(path) for path in paths if isinstance(path, str | Path))
+        self._total = sum(size_of(given.path) for given in self._inputs if isinstance(given.path, str | Path))
         self._bytes_read = self._rows_read = self._rows_given = self._reported = 0
         self._measured, self._marked = np.zeros((2, len(fleet.signals)), np.bool_)
 
     def readings(self) -> Iterator[Readings]:
-        if sum(isinstance(path, str | Path) and str(path) == "-" for path in self._paths) > 1:
-            raise InputError("standard input can be read only once")
-        chunks: Iterator[Array] = (rows for path in self._paths for rows in self._ordered(path))
-        if len(self._paths) > 1:
-            chunks = sorting.merged(chunks, self._catalogue)
+        catalogue = self._catalogue
+        chunks: Iterator[Array] = (rows for given in self._inputs for rows in self._ordered(given))
+        if [given.holds for given in self._inputs] != ["readings"]:
+            chunks = sorting.merged(
+                assembled(sorting.spill(chunks, catalogue), self._fleet, catalogue), catalogue
+            )
         for rows in chunks:
             self._measured |= np.isfinite(rows["values"]).any(axis=0)
             self._marked |= (rows["values"] == MARKED_BAD).any(axis=0)
@@ -106,9 +109,15 @@ class _Run:
             self._report()
         if self._progress:
             self._progress(self._total, self._total)
+        self._tell_of_unmeasured()
+
+    def _tell_of_unmeasured(self) -> None:
+        levels, told = self._fleet.levels, {IN_SERVICE}
         for at, (name, signal) in enumerate(self._fleet.signals.items()):
-            if self._measured[at]:
+            name = levels[name][0] if name in levels else name
+            if self._measured[at] or name in told:
                 continue
+            told.add(name)
             if self._marked[at]:
                 notes.warning(
                     'every value of %r is marked as bad; if 0 is good, set quality = "opc_ua"', name
@@ -116,30 +125,41 @@ class _Run:
             elif self._rows_given and (signal.role == "symptom" or not self._fleet.preset):
                 notes.warning("no reading has a value for %r; if yours has another name, see `fields`", name)
 
-    def _ordered(self, path: "str | Path | pl.DataFrame") -> Iterator[Array]:
-        if isinstance(path, str | Path):
-            chunks, may_wait = self._file_rows(path), size_of(path) > 0
+    def _ordered(self, given: Input) -> Iterator[Array]:
+        catalogue, fleet = self._catalogue, given.fleet
+        if isinstance(given.path, str | Path):
+            chunks, may_wait = self._file_rows(given), size_of(given.path) > 0
         else:
-            chunks, may_wait = _frame_rows(path, self._fleet, self._catalogue), True
-        chunks = sorting.oldest_first(chunks, self._catalogue, may_wait)
-        chunks = sorting.through_repeated_hours(chunks, TimeParser(self._fleet))
-        return sorting.widened(chunks, self._catalogue)
+            chunks, may_wait = _frame_rows(given, catalogue), True
+        if given.is_declared:
+            chunks = _with_constants(chunks, given, catalogue)
+        if given.holds != "readings":
+            return chunks
+        if fleet.fields.get("time") == ROW_NUMBER:
+            chunks = clocks.numbered(chunks)
+        chunks = sorting.oldest_first(chunks, catalogue, may_wait)
+        chunks = sorting.through_repeated_hours(chunks, TimeParser(fleet))
+        if RUN in (fleet.asset_id or ""):
+            chunks = clocks.as_runs(chunks, catalogue)
+        if fleet.until:
+            chunks = clocks.with_interval_ends(chunks, catalogue)
+        return sorting.widened(chunks, catalogue)
 
-    def _file_rows(self, path: str | Path) -> Iterator[Array]:
-        fleet, catalogue, before = self._fleet, self._catalogue, self._bytes_read
-        with Source(path, fleet.encoding) as source:
-            opened = open_source(source, fleet.sheet, partial(_is_header, fleet))
+    def _file_rows(self, given: Input) -> Iterator[Array]:
+        fleet, catalogue, before = given.fleet, self._catalogue, self._bytes_read
+        with Source(given.path, fleet.encoding) as source:
+            opened = open_source(source, fleet.sheet, partial(_is_header, given))
             if isinstance(opened, tuple):
-                catalogue.places.append(f"{source.name}: {opened[0]}")
+                if given.holds not in ("readings", "events"):
+                    raise source.error(f"a source of {given.holds} must be a table, such as CSV")
+                catalogue.begin(given, f"{source.name}: {opened[0]}")
                 chunks, length = message_rows(source, opened[1], fleet, catalogue, self._lives), None
             else:
                 from streamrul.formats.files.table_reader import TableReader
 
-                catalogue.places.append(f"{source.name}: {opened.place}")
-                chunks, length = (
-                    TableReader(fleet, opened, catalogue, source.name, source).chunks(),
-                    opened.length,
-                )
+                catalogue.begin(given, f"{source.name}: {opened.place}")
+                chunks = TableReader(given, opened, catalogue, source.name, source).chunks()
+                length = opened.length
             for rows in chunks:
                 done = (
                     source.position
@@ -159,15 +179,39 @@ class _Run:
             self._progress(self._reported, self._total)
 
 
-def _frame_rows(frame: "pl.DataFrame", fleet: Fleet, catalogue: Catalogue) -> Iterator[Array]:
+def _with_constants(chunks: Iterator[Array], given: Input, catalogue: Catalogue) -> Iterator[Array]:
+    """With what the source's settings and the file's name say of every row."""
+    fleet, words = given.fleet, Vocabulary(given.fleet)
+    constants, levels = np.full(len(fleet.signals), np.nan), fleet.levels
+    for at, name in enumerate(fleet.signals):
+        if name in levels and (level := given.named.get(levels[name][0])):
+            constants[at] = words.level(name, level)
+            if np.isnan(constants[at]):
+                catalogue.meet_unknown_level(levels[name][0], level)
+        elif name in given.named:
+            try:
+                constants[at] = words.number(name, given.named[name])
+            except BadValue:
+                raise InputError(
+                    f"{given.path}: in its name, {name} is {given.named[name]!r}, which is not a number; "
+                    "spell out the rest in `files`, or list it in `categories`"
+                ) from None
+    for rows in chunks:
+        if given.source.event:
+            rows["event"] = Event[given.source.event.upper()]
+        fill_in(rows, constants)
+        yield rows
+
+
+def _frame_rows(given: Input, catalogue: Catalogue) -> Iterator[Array]:
     from streamrul.formats.files.parquet_and_excel import read_frame
     from streamrul.formats.files.table_reader import TableReader
 
-    catalogue.places.append("data frame: row")
-    return TableReader(fleet, read_frame(frame, 0), catalogue, "data frame").chunks()
+    catalogue.begin(given, "data frame: row")
+    return TableReader(given, read_frame(given.path, 0), catalogue, "data frame").chunks()
 
 
-def _is_header(fleet: Fleet, cells: Sequence[str]) -> bool:
-    from streamrul.formats.files.table_reader import is_header
+def _is_header(given: Input, cells: Sequence[str]) -> bool:
+    from streamrul.formats.files.columns import Columns
 
-    return is_header(fleet, cells)
+    return Columns(given, cells).is_header

@@ -33,8 +33,8 @@ def oldest_first(chunks: Iterator[Array], catalogue: Catalogue, may_wait: bool) 
     if backward <= 3 * forward or (backward < 2 and not may_wait):
         yield from everything
     else:
-        rows = _spill(everything, catalogue)
-        yield from _in_chunks(rows, np.arange(len(rows))[::-1])
+        rows = spill(everything, catalogue)
+        yield from in_chunks(rows, np.arange(len(rows))[::-1])
 
 
 def through_repeated_hours(chunks: Iterable[Array], times: TimeParser) -> Iterator[Array]:
@@ -56,7 +56,7 @@ def widened(chunks: Iterator[Array], catalogue: Catalogue) -> Iterator[Array]:
     if first is None or not first["tag"].any():
         yield from itertools.chain([] if first is None else [first], chunks)
         return
-    rows = _spill(itertools.chain([first], chunks), catalogue)
+    rows = spill(itertools.chain([first], chunks), catalogue)
     time, asset, tag = (np.array(rows[name]) for name in ("time", "asset", "tag"))
     # A tag's second value for the same moment starts a second reading, so that neither is lost.
     order = np.lexsort((tag, asset, time))
@@ -74,14 +74,10 @@ def widened(chunks: Iterator[Array], catalogue: Catalogue) -> Iterator[Array]:
         yield wide
 
 
-def merged(chunks: Iterable[Array], catalogue: Catalogue) -> Iterator[Array]:
+def merged(rows: Array, catalogue: Catalogue) -> Iterator[Array]:
     """Several files by time. An asset's rows from one file keep their order, for the engine to judge."""
-    rows = _spill(chunks, catalogue)
     if not len(rows):
         return
-    stamped = np.array(rows["stamped"])
-    if stamped.any() and not stamped.all():
-        _refuse_mixed_clocks(rows, stamped, catalogue)
     asset, file, time = (np.array(rows[name]) for name in ("asset", "file", "time"))
     order = np.lexsort((file, asset))
     series = _run_starts(asset[order], file[order])
@@ -95,7 +91,7 @@ def merged(chunks: Iterable[Array], catalogue: Catalogue) -> Iterator[Array]:
     stage[order] = 2 * (events - events[_run_starts(series, due[order])]) + is_event
     order = np.lexsort((stage, due))
     _refuse_clashes(rows, order[np.argsort(asset[order], kind="stable")], catalogue)
-    yield from _in_chunks(rows, order)
+    yield from in_chunks(rows, order)
 
 
 def _never_falling(time: Array) -> Array:
@@ -104,7 +100,8 @@ def _never_falling(time: Array) -> Array:
     return np.maximum.accumulate(np.median([before, time, after], axis=0))
 
 
-def _refuse_mixed_clocks(rows: Array, stamped: Array, catalogue: Catalogue) -> None:
+def refuse_mixed_clocks(rows: Array, catalogue: Catalogue) -> None:
+    stamped = np.array(rows["stamped"])
     both = np.intersect1d(rows["asset"][stamped], rows["asset"][~stamped])
     if len(both):
         own = rows["asset"] == both[0]
@@ -127,7 +124,7 @@ def _refuse_clashes(rows: Array, order: Array, catalogue: Catalogue) -> None:
         raise InputError(
             f"{catalogue.where(one)} and {catalogue.where(other)} give asset "
             f"{catalogue.assets[one['asset']]!r} different values at the same time, "
-            f"as do {len(differ) - 1} more; different machines need different ids"
+            f"as do {len(differ) - 1} more; different machines need different ids (see asset_id)"
         )
 
 
@@ -139,14 +136,14 @@ def _run_starts(*keys: Array) -> Array:
     return np.maximum.accumulate(np.where(new, np.arange(len(new)), 0))
 
 
-def _spill(chunks: Iterable[Array], catalogue: Catalogue) -> Array:
+def spill(chunks: Iterable[Array], catalogue: Catalogue) -> Array:
     with tempfile.TemporaryFile() as file:
         for rows in chunks:
             file.write(rows.tobytes())
         file.flush()
-        return np.memmap(file, catalogue.dtype, "r") if file.tell() else catalogue.join([])
+        return np.memmap(file, catalogue.dtype, "r+") if file.tell() else catalogue.join([])
 
 
-def _in_chunks(rows: Array, order: Array) -> Iterator[Array]:
+def in_chunks(rows: Array, order: Array) -> Iterator[Array]:
     for at in range(0, len(order), _ROWS):
         yield np.array(rows[order[at : at + _ROWS]])

@@ -3,6 +3,7 @@
 import codecs
 import gzip
 import io
+import itertools
 import logging
 import os
 import re
@@ -19,6 +20,11 @@ notes = logging.getLogger("streamrul.files")
 """What a user should know about a file that was read all the same."""
 
 _BLOCK = 1 << 20
+_LONGEST_LINE = 100_000_000  # characters: room for one JSON list of a million readings
+_LARGEST_WHOLE = 500_000_000  # bytes of a packed or piped Parquet file or workbook, which are held in memory
+_MOST_BLANK_LINES = 2_000_000  # in a row
+# Readings pack to a twentieth at best, and mere repetition to a thousandth.
+MOST_EXPANSION, ANY_EXPANSION_UP_TO = 300, 20_000_000
 _MARKS = {
     codecs.BOM_UTF32_LE: "utf-32",
     codecs.BOM_UTF32_BE: "utf-32",
@@ -50,6 +56,18 @@ def file_stem(name: str) -> str:
     return Path(re.sub(r"(?i)\.gz$", "", name)).stem
 
 
+class _Counted:
+    """Counts the bytes that are read through it."""
+
+    def __init__(self, stream: Any) -> None:
+        self._stream, self.count = stream, 0
+
+    def read(self, size: int) -> bytes:
+        data = bytes(self._stream.read(size))
+        self.count += len(data)
+        return data
+
+
 class Source:
     """The format is told by the content, never by the name."""
 
@@ -65,8 +83,9 @@ class Source:
             raise self.error(str(error.strerror)) from None
         self._stream: Any = self._raw
         self._head = b""
+        self._packed, self._unpacked = _Counted(self._raw), 0
         if hasattr(self._raw, "peek") and self._raw.peek(2)[:2] == b"\x1f\x8b":
-            self._stream = gzip.GzipFile(fileobj=self._raw)
+            self._stream = gzip.GzipFile(fileobj=self._packed, mode="rb")  # type: ignore[call-overload]
 
     def __enter__(self) -> Self:
         return self
@@ -96,14 +115,19 @@ class Source:
         if self.size and self._stream is self._raw:
             self._raw.seek(0)
             return self._raw
-        return io.BytesIO(self._head + b"".join(iter(self._read, b"")))
+        copy = io.BytesIO()
+        for data in itertools.chain([self._head], iter(self._read, b"")):
+            if copy.write(data) and copy.tell() > _LARGEST_WHOLE:
+                raise self.error(f"it is over {_LARGEST_WHOLE:,} bytes; save it as a plain file first")
+        copy.seek(0)
+        return copy
 
     def blocks(self) -> Iterator[Block]:
         """Whole lines, as soon as they arrive."""
         newlines = io.IncrementalNewlineDecoder(None, translate=True)
         data, self._head = self._head or self._read(), b""
         decoder = _marked_decoder(data)
-        number = 1
+        number, blank = 1, 0
         unfinished: list[str] = []
         while True:
             if decoder is None and not data.isascii():
@@ -123,6 +147,11 @@ class Source:
             if lines:
                 lines[0], unfinished = "".join([*unfinished, lines[0]]), []
             unfinished.append(rest)
+            if len(unfinished) * _BLOCK > _LONGEST_LINE and sum(map(len, unfinished)) > _LONGEST_LINE:
+                raise self.error(f"the line is longer than the limit of {_LONGEST_LINE:,} characters", number)
+            blank = blank + len(lines) if not text.strip() else 0
+            if blank > _MOST_BLANK_LINES:
+                raise self.error(f"more than {_MOST_BLANK_LINES:,} empty lines in a row", number)
             if not data and any(unfinished):
                 lines.append("".join(unfinished))
             if lines:
@@ -159,11 +188,20 @@ class Source:
 
     def _read(self) -> bytes:
         try:
-            return bytes(self._stream.read(_BLOCK) if self.size else self._stream.read1(_BLOCK))
+            data = bytes(self._stream.read(_BLOCK) if self.size else self._stream.read1(_BLOCK))
         except (EOFError, zlib.error, gzip.BadGzipFile):
             raise self.error("the gzip data is damaged or cut short") from None
         except OSError as error:
             raise self.error(str(error.strerror)) from None
+        self._unpacked += len(data)
+        if self._packed.count and self._unpacked > max(
+            ANY_EXPANSION_UP_TO, MOST_EXPANSION * self._packed.count
+        ):
+            raise self.error(
+                f"it unpacks to over {MOST_EXPANSION} times its size, which is the limit; "
+                "if it really holds readings, unpack it first"
+            )
+        return data
 
 
 def _marked_decoder(start: bytes) -> codecs.IncrementalDecoder | None:
