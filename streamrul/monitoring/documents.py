@@ -37,6 +37,11 @@ def asset_detail(view: FleetView, asset: str, trace: Trace | None) -> Document:
     return entry | {"indicator": _indicator_entry(view), "trace": trace and _trace_entry(view, trace)}
 
 
+def parts(views: Sequence[FleetView], asset: str) -> Document:
+    """One machine in each of the fleets that read its topic."""
+    return {"parts": [_asset_entry(view, view.names.index(asset)) for view in views if asset in view.names]}
+
+
 def _indicator_entry(view: FleetView) -> Document | None:
     if view.indicator is None:
         return None

@@ -134,9 +134,11 @@ class Site:
         def detail(views: list[FleetView]) -> documents.Document:
             if asset not in views[0].names:
                 raise _refusal(web.HTTPNotFound, f"this daemon holds no asset {asset!r} in that fleet")
-            return documents.asset_detail(views[0], asset, trace)
+            return documents.asset_detail(views[0], asset, trace) | documents.parts(views[1:], asset)
 
-        return await self._json([board], detail)
+        topics = set(board.fleet.topics)
+        parts = [other for other in self._boards.values() if topics & set(other.fleet.topics)]
+        return await self._json([board, *(parts if len(parts) > 1 else ())], detail)
 
     def _board(self, request: web.Request) -> Board:
         fleet = _required(request, "fleet")

@@ -103,6 +103,12 @@ function showList({ total, assets }) {
   byId("next").disabled = last >= total;
 }
 
+function partLink(part) {
+  const rul = part.ended ? null : part.rul;
+  return html("a", { href: addressOf(part), "aria-current": String(part.fleet === chosen.fleet) },
+    html("b", {}, part.fleet), rul ? `${number(rul.p50)} ${part.unit}` : "–", badge(part));
+}
+
 function showDetail(entry) {
   const panel = byId("detail");
   // Redrawing would take away the value that the pointer is reading.
@@ -121,6 +127,7 @@ function showDetail(entry) {
     html("div", { class: "title" }, html("h2", {}, entry.asset),
       html("span", { class: "quiet" }, `${entry.fleet} · age ${number(entry.age)} ${unit}`),
       badge(entry), entry.flags.map((flag) => html("span", { class: "badge" }, words(flag)))),
+    ...(entry.parts.length > 1 ? [html("nav", { class: "parts", "aria-label": "Its parts" }, entry.parts.map(partLink))] : []),
     html("dl", {},
       fact("Remaining life", rul ? `${number(rul.p50)} ${unit}` : "–"),
       rul && fact("80% interval", `${number(rul.p10)} – ${number(rul.p90)}`),

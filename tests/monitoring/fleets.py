@@ -88,8 +88,9 @@ class Watched:
 
 
 @asynccontextmanager
-async def watching(**http):
-    fleets = {name: fleet | {"members": MEMBERS} for name, fleet in FLEETS.items()}
+async def watching(topics=(), **http):
+    shared = {"topics": topics} if topics else {}
+    fleets = {name: fleet | shared | {"members": MEMBERS} for name, fleet in FLEETS.items()}
     config = parse_config({"http": {"listen": "127.0.0.1:0", **http}, "fleets": fleets})
     monitor = Monitor(config)
     async with monitor.serving(), aiohttp.ClientSession() as session:

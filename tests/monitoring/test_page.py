@@ -98,3 +98,15 @@ async def test_the_page_follows_the_daemon(page):
         await page.wait_for(READINESS, "live")
         assert await page.errors() == []
     await page.wait_for(READINESS, "the daemon does not answer")
+
+
+async def test_a_machines_parts_are_shown_together(page):
+    async with watching(topics=["machines"]) as watched:
+        watched.show("pumps", {"m1": 40, "m2": 50})
+        watched.show("wings", {"m1": 700})
+        await page.open(f"{watched.monitor.url}#fleet=pumps&asset=m1")
+        await page.wait_for(DETAIL, "m1")
+        assert await page.texts(".parts a") == ["pumps40 hdegrading", "wings700 cyclesdegrading"]
+        await page.click(".parts a:last-child")
+        await page.wait_for("document.querySelector('#detail dd').textContent === '700 cycles'")
+        assert len((await watched.json("api/asset", fleet="pumps", asset="m2"))["parts"]) == 1
