@@ -15,7 +15,8 @@ from aiokafka import TopicPartition
 from confluent_kafka import Producer
 
 from streamrul.config.load import load_config
-from streamrul.daemon.kafka.connection import client_options, connect
+from streamrul.daemon.kafka.client import connect
+from streamrul.daemon.kafka.connection import client_options
 from streamrul.daemon.kafka.fetching import Cursor, Fetched, Fetcher
 from streamrul.daemon.kafka.local_broker import LocalBroker
 from streamrul.training.fit import fit_fleet

@@ -4,13 +4,12 @@ import asyncio
 
 from streamrul.config.fleet import Fleet
 from streamrul.config.load import Config
+from streamrul.daemon.kafka.client import connect
 from streamrul.daemon.kafka.connection import (
     TRANSIENT,
     Options,
     client_options,
-    connect,
     describe,
-    finish,
     kafka_of,
     raise_if_refused,
 )
@@ -21,7 +20,7 @@ from streamrul.errors import InputError
 from streamrul.formats.messages.finished_lives import decode_lives
 from streamrul.records import Readings
 
-_ATTEMPTS = 2  # the second would be logged, and a command's standard output is not for logs
+_ATTEMPTS = 12  # about five seconds, which sees a leader election through
 
 
 def read_lives(config: Config, fleet: Fleet, topic: str | None = None) -> Readings:
@@ -37,12 +36,12 @@ def read_lives(config: Config, fleet: Fleet, topic: str | None = None) -> Readin
 
 
 async def _read(options: Options, topic: str) -> list[bytes]:
-    client = await connect(options)
+    client = await connect(options, _ATTEMPTS)
     try:
         counts = await partition_counts(client)
         if topic not in counts:
             raise InputError(f"there is no topic {topic!r}; the daemon creates it, and fills it as lives end")
-        fetcher = Fetcher(client, _ATTEMPTS)
+        fetcher = Fetcher(client)
         values: list[bytes] = []
         for partition in range(counts[topic]):
             cursor = Cursor(fetcher, topic, partition)
@@ -52,4 +51,4 @@ async def _read(options: Options, topic: str) -> list[bytes]:
                 values += filter(None, (await cursor.read(1000)).values)
         return values
     finally:
-        await finish(client.close())
+        await client.close()

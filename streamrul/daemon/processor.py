@@ -14,8 +14,9 @@ from streamrul.daemon.input.buffer import Buffer
 from streamrul.daemon.input.dead_letters import DeadLetter, Origin
 from streamrul.daemon.input.partition_group import Batch
 from streamrul.daemon.kafka import TopicPartition
+from streamrul.daemon.kafka.batches import Packer, Parcel
 from streamrul.daemon.kafka.topics import Topics
-from streamrul.daemon.kafka.writing import Commit, Packer, Parcel
+from streamrul.daemon.kafka.writing import Commit
 from streamrul.daemon.state import changelog
 from streamrul.daemon.state.changelog import Entry, SavedAsset
 from streamrul.daemon.state.checkpoints import Checkpoints
@@ -36,7 +37,7 @@ class Outcome:
 
     @property
     def state_bytes(self) -> int:
-        return sum(parcel.batch.size() for parcel in (*self.commit.journal, *self.commit.state))
+        return sum(len(parcel.batch) for parcel in (*self.commit.journal, *self.commit.state))
 
 
 class Processor:
@@ -54,6 +55,7 @@ class Processor:
         self.state = TopicPartition(topics.states[fleet.name], partition)
         self.checkpoints = Checkpoints(counts[self.state.topic])
         self.step = 0  # the last one done
+        self.topic_ids: dict[str, str] = {}  # of the topics that its offsets and its state are in
         self._token = secrets.randbits(64)
         self._write_ahead = not kafka.exactly_once
         self._packer = Packer(kafka.compression, kafka.exactly_once)
@@ -64,6 +66,12 @@ class Processor:
 
     def take_over(self) -> Commit:
         return Commit(state=self._pack_state({changelog.OWNER: changelog.encode_owner(self._token)}))
+
+    def made_anew_since(self, entry: Entry) -> set[str]:
+        """Where the state topic has another id too, all were copied from another cluster, offsets and all."""
+        now = self.topic_ids
+        changed = {topic for topic, then in entry.topic_ids.items() if then and now.get(topic, then) != then}
+        return set() if self.state.topic in changed else changed
 
     def strangers(self, batch: Batch) -> list[str]:
         """The batch's new assets, as far as there is room for them."""
@@ -103,6 +111,7 @@ class Processor:
             held=batch.held,
             numbers=touched,
             next_seq=next_seq,
+            topic_ids=self.topic_ids,
         )
         snapshots = self._snapshots(checkpoints.due(self.step, now))
         state = self._asset_records(to_save | snapshots)

@@ -13,6 +13,7 @@ from streamrul.daemon.compute_thread import ComputeThread
 from streamrul.daemon.input.buffer import Buffer
 from streamrul.daemon.input.dead_letters import DeadLetter
 from streamrul.daemon.input.partition_group import STEP, Batch, PartitionGroup
+from streamrul.daemon.kafka.fetching import LogReplaced
 from streamrul.daemon.processor import Processor
 from streamrul.daemon.state import changelog
 from streamrul.daemon.state.changelog import ASSET, PLACE_BITS, Entry, Tickets
@@ -91,16 +92,15 @@ class Recovery:
         self.rebuilt += len(restored.rebuilt)
 
     def _by_topic(self, entry: Entry, offsets: Sequence[int]) -> dict[int, int]:
-        topics = self._processor.fleet.topics
-        return {
-            topics.index(name): at for name, at in zip(entry.topics, offsets, strict=True) if name in topics
-        }
+        return {topic: at for topic, at in zip(self._numbers(entry), offsets, strict=True) if topic >= 0}
 
     def _own(self, entry: Entry, tickets: Tickets) -> Tickets:
-        """With the topics numbered as the config has them now; -1 for one that it no longer lists."""
-        topics = self._processor.fleet.topics
-        renumbered = np.array([topics.index(name) if name in topics else -1 for name in entry.topics])
-        return Tickets(renumbered[tickets.topic], tickets.ticket)
+        return Tickets(np.array(self._numbers(entry))[tickets.topic], tickets.ticket)
+
+    def _numbers(self, entry: Entry) -> list[int]:
+        """The entry's topics as the config numbers them now; -1 for one that is unlisted or made anew."""
+        topics, anew = self._processor.fleet.topics, self._processor.made_anew_since(entry)
+        return [topics.index(name) if name in topics and name not in anew else -1 for name in entry.topics]
 
     def _rewind(self, wanted: list[Tickets], unpublished: Entry | None) -> None:
         starts = self._by_topic(unpublished, unpublished.start) if unpublished else {}
@@ -117,12 +117,14 @@ class Recovery:
 
     async def _read_to(self, topic: int, end: int) -> None:
         cursor = self._inputs.cursors[topic]
-        while cursor.position < end:
+        while cursor.position < end and not (cursor.jump and cursor.jump.is_anew):
             await cursor.fill()
+            if cursor.topic_id != self._processor.topic_ids[cursor.partition.topic]:
+                raise LogReplaced(cursor.partition.topic)
             if cursor.has_data:
                 letters = await self._compute(self._inputs.read, topic, STEP, time.monotonic())
                 self._unreadable += [it for it in letters if it.origin.offset in self._redone.get(topic, ())]
-            elif cursor.drained:
+            elif cursor.drained and await cursor.ends_before(end):
                 return
             else:
                 await asyncio.sleep(0.05)

@@ -11,23 +11,25 @@ from typing import TypeVar
 
 from streamrul.config.load import Config
 from streamrul.daemon.compute_thread import ComputeThread
+from streamrul.daemon.kafka.client import connect
 from streamrul.daemon.kafka.connection import (
     TRANSIENT,
     back_off,
     client_options,
-    connect,
     describe,
-    finish,
     kafka_of,
     raise_if_refused,
 )
 from streamrul.daemon.kafka.fetching import Fetcher
 from streamrul.daemon.kafka.group import Membership
-from streamrul.daemon.kafka.topics import Topics, check_compacted, ensure_topics
+from streamrul.daemon.kafka.topics import Topics
+from streamrul.daemon.kafka.upkeep import Upkeep
+from streamrul.daemon.kafka.writing import Writer
 from streamrul.daemon.logs import Throttle, log
 from streamrul.daemon.state.owners import Owners
 from streamrul.daemon.supervisor import Supervisor
 from streamrul.daemon.task import Shared
+from streamrul.daemon.unserved import Unserved, Wait, waiting
 from streamrul.daemon.warm_up import warm_up
 from streamrul.engine.engine import Engine
 from streamrul.engine.model import FleetModel
@@ -39,6 +41,9 @@ from streamrul.training.store import load_models
 Result = TypeVar("Result")
 _STOP_SECONDS = 20.0  # under the 30 that Kubernetes allows by default
 _BEAT_SECONDS = 0.5
+_UPKEEP_SECONDS = 5.0
+_UNREACHABLE = "cannot reach the broker; retrying. If it is up, check kafka.tls and kafka.sasl_*"
+_UNPREPARED = "cannot prepare the topics; retrying"
 
 
 class Daemon:
@@ -54,6 +59,7 @@ class Daemon:
         self._stop, self._reload, self._changed = asyncio.Event(), asyncio.Event(), asyncio.Event()
         self.monitor = Monitor(config)
         self.monitor.traces = self._trace
+        self._unserved = Unserved(self.monitor)
 
     @property
     def is_computing(self) -> bool:
@@ -81,18 +87,20 @@ class Daemon:
             stack.callback(self._compiler.close)
             await stack.enter_async_context(self.monitor.serving())
             log.info("starting", status_page=self.monitor.url, guarantee=self._kafka.guarantee)
+            stack.enter_context(self._unserved.watching(None))
+            joining = Wait("group", "joining the group", grace=0.0)
+            joining.hold(True)
             stack.push_async_callback(_cancel, asyncio.create_task(self._beat()))
             starting = asyncio.create_task(self._start(stack))
             stack.push_async_callback(_cancel, starting)
             if await self._unless_stopped(starting):
                 shared = starting.result()
-                helpers = [
-                    asyncio.create_task(job) for job in (shared.membership.run(), self._reloads(shared))
-                ]
+                jobs = shared.membership.run(), self._reloads(shared), self._keep_up(shared)
+                helpers = [asyncio.create_task(job) for job in jobs]
                 for helper in helpers:
                     stack.push_async_callback(_cancel, helper)
                 stack.push_async_callback(self._stop_tasks, shared)
-                await self._supervise(shared, helpers)
+                await self._supervise(shared, helpers, joining)
         log.info("stopped")
 
     async def _unless_stopped(self, task: asyncio.Task[Result]) -> bool:
@@ -107,51 +115,53 @@ class Daemon:
     async def _beat(self) -> None:
         """Every wait for the broker ends by itself, so only this loop or a computation can be stuck."""
         while True:
-            if self._compute.made_progress():
+            if made_progress := self._compute.made_progress():
                 self.monitor.beat()
+            self._unserved.computing.hold(not made_progress)
+            self._unserved.report()
             await asyncio.sleep(_BEAT_SECONDS)
 
     async def _start(self, stack: contextlib.AsyncExitStack) -> Shared:
-        self.monitor.set_ready(False, "waiting for the broker")
-        client = await self._retrying(lambda: connect(self._options))
-        stack.push_async_callback(lambda: finish(client.close()))
-        counts = await self._retrying(lambda: ensure_topics(client, self._topics))
-        await check_compacted(client, self._topics)
-        self.monitor.set_ready(False, "preparing the models")
-        models = self._use(await self._warm_up(self._loaded))
+        client = await self._retrying(lambda: connect(self._options), _UNREACHABLE)
+        stack.push_async_callback(client.close)
+        upkeep = Upkeep(client, self._topics, self._kafka.replication_factor)
+        await self._retrying(upkeep.prepare, _UNPREPARED)
+        with waiting("starting", "preparing the models", grace=0.0):
+            models = self._use(await self._warm_up(self._loaded))
         gc.freeze()  # the collector would walk Numba's and NumPy's objects again and again
         fetcher = Fetcher(client)
-        owners = Owners(fetcher, self._options, self._topics.owners)
-        stack.push_async_callback(owners.close)
         log.info("joining the group", group=self._kafka.group)
         return Shared(
             kafka=self._kafka,
-            options=self._options,
             topics=self._topics,
-            counts=counts,
+            upkeep=upkeep,
             models=models,
             fetcher=fetcher,
-            owners=owners,
-            membership=Membership(self._kafka, self._options, self._topics, self._changed, client, counts),
+            owners=Owners(fetcher, Writer(upkeep, "owners"), self._topics.owners),
+            membership=Membership(self._kafka, self._topics, self._changed, client, upkeep.counts),
             compute=self._compute,
             monitor=self.monitor,
             throttle=self._throttle,
+            unserved=self._unserved,
         )
 
-    async def _retrying(self, attempt: Callable[[], Awaitable[Result]]) -> Result:
+    async def _retrying(self, attempt: Callable[[], Awaitable[Result]], event: str) -> Result:
         delays = back_off()
+        with waiting("broker", "waiting for the broker", grace=0.0) as wait:
+            while True:
+                try:
+                    return await attempt()
+                except TRANSIENT as error:
+                    raise_if_refused(error)
+                    wait.cause = describe(error)
+                    self._throttle.warn((event,), event, bootstrap=self._kafka.bootstrap, cause=wait.cause)
+                    await asyncio.sleep(next(delays))
+
+    async def _keep_up(self, shared: Shared) -> None:
+        """A partition that has nothing to write would not notice that its state topic has gone."""
         while True:
-            try:
-                return await attempt()
-            except TRANSIENT as error:
-                raise_if_refused(error)
-                self._throttle.warn(
-                    ("unreachable",),
-                    "cannot reach the broker; retrying. If it is up, check kafka.tls and kafka.sasl_*",
-                    bootstrap=self._kafka.bootstrap,
-                    cause=describe(error),
-                )
-                await asyncio.sleep(next(delays))
+            await asyncio.sleep(_UPKEEP_SECONDS)
+            await shared.fetcher.client.persist("have the daemon's topics", shared.upkeep.mend)
 
     def _load_models(self) -> dict[str, FleetModel]:
         return load_models(self._models_folder, self._config.fleets.values()) if self._models_folder else {}
@@ -187,7 +197,7 @@ class Daemon:
                 shared.models = self._use(engines)
                 self.monitor.reloaded(True)
 
-    async def _supervise(self, shared: Shared, helpers: list[asyncio.Task[None]]) -> None:
+    async def _supervise(self, shared: Shared, helpers: list[asyncio.Task[None]], joining: Wait) -> None:
         assignments = 0
         while not self._stop.is_set():
             self._changed.clear()
@@ -199,10 +209,12 @@ class Daemon:
                 if not await self._unless_stopped(assigning := asyncio.create_task(self._assign(shared))):
                     return
                 assigning.result()
-            reason = self._why_not_ready(shared)
-            self.monitor.set_ready(not reason, reason)
+                await asyncio.sleep(0)  # new partitions say that they are restoring
+            joining.cause = shared.membership.trouble
+            joining.hold(not shared.membership.settled)
+            is_ready = self._unserved.report()
             with contextlib.suppress(TimeoutError):
-                async with asyncio.timeout(_BEAT_SECONDS / 5 if reason else _BEAT_SECONDS):
+                async with asyncio.timeout(_BEAT_SECONDS if is_ready else _BEAT_SECONDS / 5):
                     await self._changed.wait()
 
     async def _assign(self, shared: Shared) -> None:
@@ -212,33 +224,21 @@ class Daemon:
             *(_cancel(self._supervisors.pop(key)[1]) for key in self._supervisors.keys() - assigned)
         )
         # A change in a topic's partitions also causes a rebalance.
-        shared.counts = await self._retrying(lambda: ensure_topics(shared.fetcher.client, self._topics))
+        await self._retrying(shared.upkeep.prepare, _UNPREPARED)
         for fleet, partition in sorted(assigned - self._supervisors.keys()):
             supervisor = Supervisor(shared, self._config.fleets[fleet], partition)
             self._supervisors[fleet, partition] = supervisor, asyncio.create_task(supervisor.run())
 
-    def _why_not_ready(self, shared: Shared) -> str:
-        if shared.fetcher.troubles or any(
-            supervisor.is_stuck for supervisor, _ in self._supervisors.values()
-        ):
-            return "waiting for the broker"
-        if not shared.membership.settled:
-            return "joining the group"
-        if not all(supervisor.is_serving for supervisor, _ in self._supervisors.values()):
-            return "restoring state"
-        return ""
-
     async def _stop_tasks(self, shared: Shared) -> None:
         """Saving only spares the next owner some recomputing, so it is given up where it cannot be done."""
-        self.monitor.set_ready(False, "stopping")
+        Wait("stopping", "stopping", grace=0.0).hold(True)
+        self._unserved.report()
         deadline = time.monotonic() + _STOP_SECONDS
         for supervisor, _ in self._supervisors.values():
             supervisor.stopping = True
-        saving = [
-            (supervisor, task) for supervisor, task in self._supervisors.values() if supervisor.is_serving
-        ]
-        while time.monotonic() < deadline and not shared.fetcher.troubles:
-            if all(task.done() or supervisor.is_stuck for supervisor, task in saving):
+        saving = {key: task for key, (supervisor, task) in self._supervisors.items() if supervisor.is_serving}
+        while time.monotonic() < deadline:
+            if all(task.done() or self._unserved.is_held_up(key) for key, task in saving.items()):
                 break
             await asyncio.sleep(0.02)
         await asyncio.gather(*(_cancel(task) for _, task in self._supervisors.values()))
@@ -256,7 +256,7 @@ async def _cancel(task: asyncio.Task[Result]) -> None:
 
 
 def _report_unexpected(loop: asyncio.AbstractEventLoop, context: dict[str, object]) -> None:
-    """A client that was dropped leaves failed tasks behind, whose cause has been logged already."""
+    """A connection that was dropped may leave failed tasks behind, whose cause has been logged already."""
     if not isinstance(context.get("exception"), TRANSIENT):
         log.error(
             "unexpected trouble in the event loop",

@@ -11,15 +11,15 @@ from streamrul.config.kafka import KafkaConfig
 from streamrul.daemon.compute_thread import ComputeThread
 from streamrul.daemon.input.partition_group import Batch, PartitionGroup
 from streamrul.daemon.kafka import TopicPartition
-from streamrul.daemon.kafka.connection import TRANSIENT, Options
 from streamrul.daemon.kafka.fetching import Cursor, Fetcher
-from streamrul.daemon.kafka.group import Membership
+from streamrul.daemon.kafka.group import HEARTBEAT_SECONDS, Membership
 from streamrul.daemon.kafka.topics import Topics
+from streamrul.daemon.kafka.upkeep import Upkeep
 from streamrul.daemon.kafka.writing import (
     AtLeastOnceWriter,
     Commit,
     ExactlyOnceWriter,
-    raise_if_without_transactions,
+    NoTransactions,
 )
 from streamrul.daemon.logs import Throttle, log
 from streamrul.daemon.processor import Outcome, Processor
@@ -28,15 +28,18 @@ from streamrul.daemon.state.changelog import Entry
 from streamrul.daemon.state.checkpoints import MOST_AT_ONCE
 from streamrul.daemon.state.owners import Owners
 from streamrul.daemon.state.restore import read_state
+from streamrul.daemon.unserved import Unserved, Wait, waiting
 from streamrul.engine.engine import Engine
 from streamrul.engine.model import FleetModel
+from streamrul.errors import InputError
 from streamrul.monitoring.monitor import Monitor
 from streamrul.records import Trace
 
-_POLL_SECONDS = 0.125  # readings that arrive within it share a step and a commit
 _IDLE_POLL_SECONDS = 0.25
 _IDLE_AFTER_SECONDS = 5.0
 _CHORE_SECONDS = 1.0
+_ANEW = "the topic was cut short or made anew: reading it from the start"
+_PRODUCERS_TRANSACTION_SECONDS = 60.0  # the default transaction.timeout.ms
 
 
 @dataclass
@@ -44,9 +47,8 @@ class Shared:
     """What all of a daemon's tasks use."""
 
     kafka: KafkaConfig
-    options: Options
     topics: Topics
-    counts: Mapping[str, int]  # partitions by topic
+    upkeep: Upkeep
     models: Mapping[str, FleetModel]  # by fleet; replaced on a reload
     fetcher: Fetcher
     owners: Owners
@@ -54,23 +56,34 @@ class Shared:
     compute: ComputeThread
     monitor: Monitor
     throttle: Throttle
+    unserved: Unserved
     transactions_work: bool = False
+
+    async def wait_for_group(self, grace: float | None = None) -> None:
+        with waiting("group", "waiting for the group to settle", grace) as wait:
+            while not self.membership.settled:
+                wait.cause = self.membership.trouble
+                await asyncio.sleep(HEARTBEAT_SECONDS / 10)
 
 
 class StreamTask:
     _processor: Processor
     _inputs: PartitionGroup
 
-    def __init__(self, shared: Shared, fleet: Fleet, partition: int) -> None:
+    def __init__(self, shared: Shared, fleet: Fleet, partition: int, cause: str) -> None:
+        """`cause` is what ended the last turn."""
         self.is_serving = False
         self.log = log.bind(fleet=fleet.name, partition=partition)
         self._shared, self._fleet, self._partition = shared, fleet, partition
         self._compute, self._monitor = shared.compute, shared.monitor
+        name = f"{shared.topics.states[fleet.name]}-{partition}"
         self.writer = (
-            ExactlyOnceWriter(shared.options, shared.kafka, f"{shared.topics.states[fleet.name]}-{partition}")
+            ExactlyOnceWriter(shared.upkeep, name, shared.kafka.group)
             if shared.kafka.exactly_once
-            else AtLeastOnceWriter(shared.options)
+            else AtLeastOnceWriter(shared.upkeep, name)
         )
+        self._cause = cause
+        self._barriers: dict[tuple[str, int], Wait] = {}  # by topic and offset
         self._group_offsets: dict[TopicPartition, int] = {}
         self._group_offsets_at = 0.0
         self._unreported_bytes = 0
@@ -78,32 +91,38 @@ class StreamTask:
 
     async def run(self, is_stopping: Callable[[], bool]) -> None:
         shared, member_id = self._shared, self._shared.membership.member_id
-        await self._take_over()
+        with waiting("restoring", "restoring state", grace=0.0) as wait:
+            wait.cause = self._cause
+            await self._take_over()
         inputs = self._inputs
         chores_at = active_at = time.monotonic()
         while not is_stopping():
             if shared.membership.member_id != member_id:
                 self.log.warning("the group had dropped this daemon; the partition may have moved meanwhile")
                 return
-            if self._may_write:
-                if shared.models[self._fleet.name].id != self._processor.engine.model.id:
+            if not self._may_write:
+                await shared.wait_for_group()
+                continue
+            if shared.models[self._fleet.name].id != self._processor.engine.model.id:
+                with waiting("new_models", "rebuilding assets under new models"):
                     await self._change_model(shared.models[self._fleet.name])
-                await inputs.fill()
-                await self._note_jumps()
-                has_more = False
-                if not inputs.is_idle:
-                    active_at = time.monotonic()
-                    await self._step()
-                    has_more = inputs.has_more
-                if time.monotonic() >= chores_at:
-                    chores_at = time.monotonic() + _CHORE_SECONDS
-                    await self._chores()
-                if self._unlisted:
-                    await self._list_restored()
-                if has_more or self._unlisted:
-                    continue
-            now = time.monotonic()
-            period = _POLL_SECONDS if now < active_at + _IDLE_AFTER_SECONDS else _IDLE_POLL_SECONDS
+            await inputs.fill()
+            await self._follow_topics()
+            has_more = False
+            if not inputs.is_idle:
+                active_at = time.monotonic()
+                await self._step()
+                has_more = inputs.has_more
+            if time.monotonic() >= chores_at:
+                chores_at = time.monotonic() + _CHORE_SECONDS
+                await self._chores()
+            if self._unlisted:
+                await self._list_restored()
+            if has_more or self._unlisted:
+                continue
+            now, period = time.monotonic(), shared.kafka.commit_interval
+            if now > active_at + _IDLE_AFTER_SECONDS:
+                period = max(period, _IDLE_POLL_SECONDS)
             await asyncio.sleep(period - now % period)  # all tasks wake together and share a fetch
         if self._may_write:
             await self._save_all()
@@ -114,12 +133,14 @@ class StreamTask:
         """Only a transaction makes it safe to go on while the partition may be moving."""
         return self._shared.membership.settled or self._shared.kafka.exactly_once
 
-    async def close(self) -> None:
+    def close(self) -> None:
+        for barrier in self._barriers.values():
+            barrier.hold(False)
         if self.is_serving:
             self._monitor.forget(self._fleet.name, list(self._processor.checkpoints.numbers))
             for topic in self._fleet.topics:
                 self._monitor.set_lag(topic, self._partition, None)
-        await self.writer.close()
+        self.writer.close()
 
     async def trace(self, asset: str) -> Trace | None:
         if asset not in self._processor.checkpoints.numbers:
@@ -130,17 +151,14 @@ class StreamTask:
         shared, began = self._shared, time.monotonic()
         model = shared.models[self._fleet.name]
         processor = self._processor = await self._compute(
-            Processor, self._fleet, model, self._partition, shared.kafka, shared.topics, shared.counts
+            Processor, self._fleet, model, self._partition, shared.kafka, shared.topics, shared.upkeep.counts
         )
         end = await self._fence()
         self.log.info("restoring the partition")
-        stored = await read_state(
-            Cursor(shared.fetcher, *processor.state), end, self._compute, shared.throttle
-        )
+        state = Cursor(shared.fetcher, *processor.state)
+        stored = await read_state(state, end, self._compute)
         journal = await self._compute(stored.journal)
-        cursors = [
-            await self._cursor(topic, journal[-1] if journal else None) for topic in self._fleet.topics
-        ]
+        cursors = await self._cursors(state.topic_id, journal[-1] if journal else None)
         self._inputs = PartitionGroup(self._fleet, cursors, shared.kafka.merge_wait)
         recovery = Recovery(processor, self._inputs, self._compute, self.log)
         unpublished = await recovery.run(stored, journal)
@@ -166,44 +184,80 @@ class StreamTask:
         """Returns the offset at which this turn begins in the state topic."""
         try:
             await self.writer.start()
-            [offset] = await self.writer.commit(self._processor.take_over(), {})
-        except TRANSIENT as error:
-            if self._shared.kafka.exactly_once and not self._shared.transactions_work:
-                raise_if_without_transactions(error)
-            raise
+        except NoTransactions as error:
+            if self._shared.transactions_work:
+                raise
+            raise InputError(
+                f"the broker does not seem to support transactions ({error.args[0]}); "
+                'if so, set kafka.guarantee = "at_least_once"'
+            ) from None
+        [offset] = await self.writer.commit(self._processor.take_over(), {})
         self._shared.transactions_work = True
         return offset
 
-    async def _cursor(self, topic: str, last: Entry | None) -> Cursor:
-        if last and topic in last.topics:
-            position: int | None = last.position[last.topics.index(topic)]
-        else:
-            position = await self._shared.membership.committed(TopicPartition(topic, self._partition))
-            if position:
+    async def _cursors(self, state_id: str, last: Entry | None) -> list[Cursor]:
+        fetcher, processor = self._shared.fetcher, self._processor
+        await fetcher.client.persist("describe the topics", fetcher.client.refresh)
+        cursors = []
+        for topic in self._fleet.topics:
+            earliest = await fetcher.earliest(TopicPartition(topic, self._partition))
+            cursors.append(Cursor(fetcher, topic, self._partition, earliest))
+        processor.topic_ids = {processor.state.topic: state_id} | {
+            cursor.partition.topic: cursor.topic_id for cursor in cursors
+        }
+        for cursor in cursors:
+            topic = cursor.partition.topic
+            if last and topic in processor.made_anew_since(last):
+                self.log.error(_ANEW, topic=topic)
+            elif last and topic in last.topics:
+                cursor.seek(last.position[last.topics.index(topic)])
+            elif position := await self._group_offset(cursor.partition):
                 self.log.warning(
                     "no state goes with the group's offset; starting there", topic=topic, offset=position
                 )
-        cursor = Cursor(self._shared.fetcher, topic, self._partition, position)
-        if position is None:
-            cursor.seek(await self._shared.fetcher.earliest(cursor.partition))
-        return cursor
+                cursor.seek(position)
+        return cursors
 
-    async def _note_jumps(self) -> None:
-        for index, cursor in enumerate(self._inputs.cursors):
-            if cursor.jump is None:
-                continue
-            (wanted, earliest), cursor.jump, topic = cursor.jump, None, cursor.partition.topic
-            if earliest > wanted:
+    async def _group_offset(self, partition: TopicPartition) -> int | None:
+        shared = self._shared
+        return await shared.fetcher.client.persist(
+            "give the group's offsets", lambda: shared.membership.committed(partition)
+        )
+
+    async def _follow_topics(self) -> None:
+        """Deal with what the last fetch showed to have happened to the topics."""
+        processor, inputs, is_outdated = self._processor, self._inputs, False
+        for index, cursor in enumerate(inputs.cursors):
+            jump, cursor.jump, topic = cursor.jump, None, cursor.partition.topic
+            if jump and jump.skipped:
                 self.log.error(
                     "messages left retention before they were read: going on from the earliest",
                     topic=topic,
-                    lost=earliest - wanted,
+                    lost=jump.skipped,
                 )
-                self._monitor.reject(self._fleet.name, "left_retention", earliest - wanted)
-            else:
-                self.log.error("the topic was cut short or made anew: reading it from the start", topic=topic)
-                self._inputs.buffer = self._inputs.buffer.take(self._inputs.buffer.topic != index)
-                await self._save_all()  # the journal's offsets now mean other messages
+                self._monitor.reject(self._fleet.name, "left_retention", jump.skipped)
+            if jump and jump.is_anew:
+                self.log.error(_ANEW, topic=topic)
+                inputs.buffer = inputs.buffer.take(inputs.buffer.topic != index)
+                processor.topic_ids[topic], is_outdated = cursor.topic_id, True
+        state_id = self._shared.fetcher.client.topic_id(processor.state.topic)
+        if state_id != processor.topic_ids[processor.state.topic]:
+            self.log.error("the state topic was made anew: saving every asset again from memory")
+            processor.topic_ids[processor.state.topic], is_outdated = state_id, True
+            await self._compute(processor.mark_changed, list(processor.checkpoints.numbers))
+        if is_outdated:  # the journal no longer leads to the state in memory
+            await self._save_all()
+            await self._publish(inputs.empty_batch(), [], time.monotonic())
+        self._note_barriers()
+
+    def _note_barriers(self) -> None:
+        barred = {(cursor.partition.topic, cursor.end) for cursor in self._inputs.cursors if cursor.is_barred}
+        for place in self._barriers.keys() - barred:
+            self._barriers.pop(place).hold(False)
+        for topic, offset in barred - self._barriers.keys():
+            what = f"a producer has left a transaction open in topic {topic!r} at offset {offset}"
+            self._barriers[topic, offset] = Wait("open_transaction", what, _PRODUCERS_TRANSACTION_SECONDS)
+            self._barriers[topic, offset].hold(True)
 
     async def _step(self) -> None:
         def prepare() -> tuple[Batch, list[str]]:

@@ -1,6 +1,22 @@
 """What the probes answer."""
 
 import time
+from typing import NamedTuple
+
+
+class Hindrance(NamedTuple):
+    """Why some partitions are not being served."""
+
+    reason: str  # a short code
+    detail: str
+    partitions: list[tuple[str, int]]  # with their fleets; none where the daemon does not know its own yet
+
+    @property
+    def names(self) -> list[str]:
+        return [f"{fleet}/{partition}" for fleet, partition in self.partitions]
+
+    def __str__(self) -> str:
+        return f"{', '.join(self.names)}: {self.detail}" if self.partitions else self.detail
 
 
 class Health:

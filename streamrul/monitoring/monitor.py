@@ -1,13 +1,13 @@
 """The daemon's one door to everything that operators see."""
 
 import asyncio
-from collections.abc import AsyncIterator, Iterable, Mapping
+from collections.abc import AsyncIterator, Iterable, Mapping, Sequence
 from contextlib import asynccontextmanager
 
 from streamrul.config.load import Config
 from streamrul.engine.engine import Engine
 from streamrul.monitoring.board import Board
-from streamrul.monitoring.health import Health
+from streamrul.monitoring.health import Health, Hindrance
 from streamrul.monitoring.server import Site, TraceSource
 from streamrul.monitoring.stream_metrics import StreamMetrics
 from streamrul.records import Trace, Updates
@@ -42,6 +42,11 @@ class Monitor:
     def set_ready(self, ready: bool, reason: str = "") -> None:
         """What /readyz answers. The reason is shown to whoever asks, so it must hold no secret."""
         self._health.ready, self._health.reason = ready, reason
+
+    def set_hindrances(self, hindrances: Sequence[Hindrance]) -> None:
+        """All that keeps partitions from being served now. With none, the daemon is ready."""
+        self.set_ready(not hindrances, "; ".join(map(str, hindrances)))
+        self._stream.set_hindrances(hindrances)
 
     def beat(self) -> None:
         """Call at each turn of the main loop, also when idle or retrying: /healthz fails when beats stop."""

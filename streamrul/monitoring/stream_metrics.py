@@ -5,7 +5,7 @@ from contextlib import suppress
 
 from prometheus_client import CollectorRegistry, Counter, Gauge, Histogram, Metric, ProcessCollector
 
-from streamrul.monitoring.health import Health
+from streamrul.monitoring.health import Health, Hindrance
 from streamrul.records import Updates
 
 _LATENCY_BUCKETS = (0.01, 0.025, 0.05, 0.1, 0.25, 0.5, 1, 2.5, 5, 10, 30)
@@ -23,6 +23,10 @@ class StreamMetrics:
         self._lives = self._counter("lives", "Lives that ended.", "fleet", "outcome")
         self._state = self._counter("state_written_bytes", "Bytes of asset state saved.")
         self._lag = self._gauge("lag_messages", "Messages still to be read.", "topic", "partition")
+        self._unserved = self._gauge(
+            "partition_unserved", "1 while a partition is not being served.", "fleet", "partition", "reason"
+        )
+        self._fleets = list(fleets)
         self._checkpoint = self._gauge(
             "last_checkpoint_timestamp_seconds", "When asset state was last saved; at first, the start."
         )
@@ -38,7 +42,7 @@ class StreamMetrics:
         ready.set_function(lambda: health.why_not_ready() is None)
         self._checkpoint.set_to_current_time()
         self._reload.set(1)
-        for fleet in fleets:
+        for fleet in self._fleets:
             for metric in (self._readings, self._updates, self._duplicates, self._latency):
                 metric.labels(fleet)
             for outcome in _OUTCOMES:
@@ -60,6 +64,13 @@ class StreamMetrics:
                 self._lag.remove(topic, partition)
         else:
             self._lag.labels(topic, partition).set(lag)
+
+    def set_hindrances(self, hindrances: Iterable[Hindrance]) -> None:
+        self._unserved.clear()
+        unknown = [(fleet, "unknown") for fleet in self._fleets]
+        for reason, _, partitions in hindrances:
+            for place in partitions or unknown:
+                self._unserved.labels(*place, reason).set(1)
 
     def checkpointed(self, state_bytes: int) -> None:
         self._state.inc(state_bytes)

@@ -6,8 +6,7 @@ import threading
 import pytest
 
 from streamrul.config.load import parse_config
-from streamrul.daemon import processor
-from streamrul.daemon.kafka import writing
+from streamrul.daemon import processor, unserved
 from streamrul.daemon.lives_topic import read_lives
 from streamrul.daemon.service import Daemon
 from streamrul.errors import InputError
@@ -65,7 +64,8 @@ def test_a_config_that_cannot_run_is_refused_before_connecting(kafka, fleets, me
         Daemon(parse_config(tables | ({} if kafka is None else {"kafka": {"bootstrap": "127.0.0.1:1"}})))
 
 
-def test_a_broker_that_is_down_at_first_and_again_later_is_waited_for(local_site, noida, logs):
+def test_a_broker_that_is_down_at_first_and_again_later_is_waited_for(local_site, noida, logs, monkeypatch):
+    monkeypatch.setattr(unserved, "GRACE_SECONDS", 0.5)
     site, messages = local_site, wearing(range(40))
     noida.stop()
     with pytest.raises(InputError, match="cannot read topic"):
@@ -87,7 +87,7 @@ def test_a_broker_that_is_down_at_first_and_again_later_is_waited_for(local_site
 
 def test_a_broker_that_takes_no_writes_pauses_the_input(local_site, noida, monkeypatch):
     site, messages, released, steps = local_site, wearing(range(40)), threading.Event(), []
-    monkeypatch.setattr(writing, "_STUCK_SECONDS", 1.0)
+    monkeypatch.setattr(unserved, "GRACE_SECONDS", 1.0)
     process = processor.Processor.process
     monkeypatch.setattr(processor.Processor, "process", lambda *given: steps.append(1) or process(*given))
     with Proxy(noida.port) as proxy:

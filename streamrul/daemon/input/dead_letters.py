@@ -8,7 +8,7 @@ offset (i64), the lengths of the topic, the key and the whole value (i32 each; -
 import struct
 from typing import NamedTuple
 
-from streamrul.daemon.kafka.internals import Headers
+from streamrul.daemon.kafka import Headers
 
 SCHEMA = 1
 LARGEST_VALUE = 850_000  # with its key and headers, a dead letter must fit any topic's default limit

@@ -115,6 +115,9 @@ class PartitionGroup:
         self.has_more = stalled or len(rows) > 2 * STEP or (moved and not drained.all())
         return Batch(self.remove(rows[: 2 * STEP]), self.buffer.tickets, unreadable, start, self.position)
 
+    def empty_batch(self) -> Batch:
+        return Batch(self.buffer.take(slice(0)), self.buffer.tickets, [], self.position, self.position)
+
     def remove(self, rows: Array) -> Buffer:
         kept = np.ones(self.buffer.size, np.bool_)
         kept[rows] = False

@@ -2,4 +2,6 @@
 
 from aiokafka import TopicPartition
 
-__all__ = ["TopicPartition"]
+Headers = list[tuple[str, bytes]]
+
+__all__ = ["Headers", "TopicPartition"]

@@ -8,10 +8,10 @@ Format 1, in the user data of Kafka's consumer protocol. A member offers the JSO
 from collections import Counter, defaultdict
 from collections.abc import Mapping
 from dataclasses import dataclass
+from types import SimpleNamespace
 from typing import Any
 
 import orjson
-from aiokafka.cluster import ClusterMetadata
 from aiokafka.coordinator.assignors.range import RangePartitionAssignor
 from aiokafka.coordinator.protocol import ConsumerProtocolMemberAssignment as Assignment
 from aiokafka.coordinator.protocol import ConsumerProtocolMemberMetadata as Subscription
@@ -123,8 +123,9 @@ def share_out(offers: Mapping[str, Offer]) -> dict[str, set[FleetPartition]]:
     return shares
 
 
-def share_by_range(subscriptions: Mapping[str, bytes], cluster: ClusterMetadata) -> dict[str, bytes]:
+def share_by_range(subscriptions: Mapping[str, bytes], counts: Mapping[str, int]) -> dict[str, bytes]:
     """As the first release does. Its members name topics only, not which of them make a fleet."""
+    cluster: Any = SimpleNamespace(partitions_for_topic=lambda topic: set(range(counts.get(topic, 0))))
     decoded = {member: Subscription.decode(subscription) for member, subscription in subscriptions.items()}
     return {
         member: share.encode() for member, share in RangePartitionAssignor.assign(cluster, decoded).items()

@@ -9,8 +9,6 @@ from pathlib import Path
 from typing import Any
 
 from aiokafka import errors
-from aiokafka.client import AIOKafkaClient
-from aiokafka.conn import collect_hosts, create_conn
 
 from streamrul.config.kafka import KafkaConfig
 from streamrul.config.load import Config
@@ -21,7 +19,6 @@ Options = dict[str, Any]
 
 TRANSIENT = (errors.KafkaError, OSError, TimeoutError)
 REQUEST_SECONDS = 30.0
-_CONNECT_SECONDS = 10.0
 _CLOSE_SECONDS = 3.0
 _REFUSALS = {
     errors.TopicAuthorizationFailedError: "the broker denies access to a topic",
@@ -111,34 +108,15 @@ def raise_if_refused(error: BaseException) -> None:
         cause = cause.__cause__
 
 
-def back_off() -> Iterator[float]:
+def back_off(delay: float = 0.1, longest: float = 3.0) -> Iterator[float]:
     """Seconds to wait before each retry. The jitter keeps daemons from returning all at once."""
-    delay = 0.1
     while True:
         yield delay * random.uniform(0.75, 1.0)
-        delay = min(2.0 * delay, 3.0)
-
-
-async def connect(options: Options) -> AIOKafkaClient:
-    """One attempt. aiokafka's own bootstrap hides why it failed, so a bare connection goes first."""
-    settings = {key: value for key, value in options.items() if key != "bootstrap_servers"}
-    servers = collect_hosts(options["bootstrap_servers"])
-    for at, (host, port, _) in enumerate(servers, 1):
-        try:
-            async with asyncio.timeout(_CONNECT_SECONDS):
-                (await create_conn(host, port, **settings)).close()
-            break
-        except TRANSIENT as error:
-            raise_if_refused(error)
-            if at == len(servers):
-                raise
-    client = AIOKafkaClient(**options)
-    await client.bootstrap()
-    return client
+        delay = min(2.0 * delay, longest)
 
 
 async def finish(closing: Awaitable[object], seconds: float = _CLOSE_SECONDS) -> None:
-    """Let a client close, but not for ever: one that has lost its broker keeps retrying."""
+    """Give a last request its chance, but do not wait for a lost broker."""
     task = asyncio.ensure_future(closing)
     task.add_done_callback(lambda done: done.cancelled() or done.exception())
     await asyncio.wait([task], timeout=seconds)

@@ -8,20 +8,23 @@ to its end, which merging and recovery both need.
 import asyncio
 import random
 from collections import defaultdict
+from collections.abc import Awaitable, Callable
 from dataclasses import dataclass, field
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeVar
 
 from aiokafka import TopicPartition, errors
-from aiokafka.client import AIOKafkaClient
 from aiokafka.protocol.fetch import FetchRequest
 from aiokafka.protocol.offset import OffsetRequest
 from aiokafka.record.memory_records import MemoryRecords
 
-from streamrul.daemon.kafka.connection import TRANSIENT, back_off, describe, raise_if_refused
-from streamrul.daemon.logs import log
+from streamrul.daemon.kafka.client import Client
+from streamrul.daemon.kafka.protocol import error_for, raise_for
+from streamrul.daemon.unserved import waiting
 
-_READ_COMMITTED = 1
-_EARLIEST = -2
+Result = TypeVar("Result")
+_LANE = "fetch"
+_READ_UNCOMMITTED, _READ_COMMITTED = 0, 1
+_EARLIEST, _LATEST = -2, -1
 _WAIT_MS = 10  # Tansu answers nothing when given no time at all
 _PARTITION_BYTES = 2**20
 _RESPONSE_BYTES = 32 * 2**20
@@ -29,11 +32,28 @@ _TAKE_BYTES = 8 * 2**20  # after decompression
 
 
 class Fetched(NamedTuple):
-    error: type[errors.BrokerResponseError]
+    error: type[errors.KafkaError]
     high_water: int
     stable_end: int  # no transaction is open below it
     aborted: list[tuple[int, int]]  # (producer, first offset)
     data: bytes
+
+
+class Jump(NamedTuple):
+    """A cursor's position was no longer in the log, and it went to the earliest offset."""
+
+    skipped: int  # offsets that have left retention
+    is_anew: bool  # the topic was replaced or cut short, so offsets that were read now mean other messages
+
+
+class LogReplaced(errors.KafkaError):
+    """A topic was made anew or cut short while it was being read."""
+
+
+class _Ask(NamedTuple):
+    partition: TopicPartition
+    offset: int
+    answer: asyncio.Future[Fetched | None]  # None where the broker held it back for a quota
 
 
 @dataclass
@@ -51,98 +71,107 @@ class Messages:
 class Fetcher:
     """Fetches asked for at the same moment share one request per broker. Each is retried until answered."""
 
-    def __init__(self, client: AIOKafkaClient, patience: int | None = None) -> None:
+    def __init__(self, client: Client) -> None:
         self.client = client
-        self.troubles: dict[TopicPartition, str] = {}
-        self._patience = patience  # attempts; None is for ever
-        self._asked: dict[int, dict[TopicPartition, tuple[int, asyncio.Future[Fetched]]]] = defaultdict(dict)
+        self._asked: dict[int, list[_Ask]] = defaultdict(list)  # by broker, as is the next
         self._senders: dict[int, asyncio.Task[None]] = {}
+        self._trusted: dict[TopicPartition, tuple[int, int]] = {}  # the leader and its epoch
 
     async def fetch(self, partition: TopicPartition, offset: int) -> Fetched:
-        try:
-            for attempt, delay in enumerate(back_off(), 1):
-                try:
-                    fetched = await self._ask(partition, offset)
-                    if fetched.error not in (errors.NoError, errors.OffsetOutOfRangeError):
-                        raise fetched.error(partition.topic)
-                    break
-                except TRANSIENT as error:
-                    raise_if_refused(error)
-                    if attempt == self._patience:
-                        raise
-                    if attempt > 1:  # one failure is how a change of leader shows
-                        self._note(partition, describe(error))
-                    await asyncio.sleep(delay)
-                    await self.client.force_metadata_update()
-            if self.troubles.keys() == {partition}:
-                log.info("the broker answers again")
+        """The only error that it passes on is an offset that the leader confirms to be out of range."""
+
+        async def attempt() -> Fetched:
+            leader, epoch, _ = await self.client.placement(partition)
+            if self._trusted.get(partition) != (leader, epoch):
+                await self._offset(partition, _LATEST)
+                self._trusted[partition] = leader, epoch
+            fetched = await self._ask(leader, partition, offset)
+            if fetched.error is errors.OffsetOutOfRangeError:
+                await self.client.refresh()
+                if (
+                    not await self._offset(partition, _EARLIEST)
+                    <= offset
+                    <= await self._offset(partition, _LATEST)
+                ):
+                    return fetched
+            if fetched.error is not errors.NoError:
+                raise fetched.error(partition.topic)
             return fetched
-        finally:
-            self.troubles.pop(partition, None)
+
+        return await self._persist(partition, attempt)
 
     async def earliest(self, partition: TopicPartition) -> int:
-        request = OffsetRequest(-1, _READ_COMMITTED, [(partition.topic, [(partition.partition, _EARLIEST)])])
-        response = await self.client.send(await self._leader(partition), request)
+        return await self._persist(partition, lambda: self._offset(partition, _EARLIEST))
+
+    async def latest(self, partition: TopicPartition) -> int:
+        """No offset beyond it was ever readable, unless the log has been cut short."""
+        return await self._persist(partition, lambda: self._offset(partition, _LATEST))
+
+    async def _persist(self, partition: TopicPartition, attempt: Callable[[], Awaitable[Result]]) -> Result:
+        return await self.client.persist(f"serve topic {partition.topic!r}", attempt)
+
+    async def _offset(self, partition: TopicPartition, which: int) -> int:
+        """A new leader's high-water mark may lag. It then serves fetches, but not the latest offset."""
+        request = OffsetRequest(-1, _READ_UNCOMMITTED, [(partition.topic, [(partition.partition, which)])])
+        response = await self.client.send((await self.client.placement(partition)).leader, request, _LANE)
         _, code, _, offset = response.topics[0][1][0]
-        if code:
-            raise errors.for_code(code)(partition.topic)
+        if code == errors.LeaderNotAvailableError.errno:
+            raise errors.LeaderNotAvailableError("the new leader waits for replicas to confirm its log's end")
+        raise_for(code, partition.topic)
         return max(int(offset), 0)
 
-    def _note(self, partition: TopicPartition, cause: str) -> None:
-        if not self.troubles:
-            log.warning("cannot read from the broker; retrying", topic=partition.topic, cause=cause)
-        self.troubles[partition] = cause
+    async def _ask(self, leader: int, partition: TopicPartition, offset: int) -> Fetched:
+        def enqueue() -> asyncio.Future[Fetched | None]:
+            self._asked[leader].append(ask := _Ask(partition, offset, asyncio.Future()))
+            if leader not in self._senders or self._senders[leader].done():
+                self._senders[leader] = asyncio.create_task(self._send(leader))
+            return ask.answer
 
-    async def _leader(self, partition: TopicPartition) -> int:
-        await self.client.add_topic(partition.topic)
-        leader = self.client.cluster.leader_for_partition(partition)
-        if leader is None or leader < 0:
-            await self.client.force_metadata_update()
-            leader = self.client.cluster.leader_for_partition(partition)
-        if leader is None or leader < 0:
-            raise errors.LeaderNotAvailableError(partition.topic)
-        return int(leader)
-
-    async def _ask(self, partition: TopicPartition, offset: int) -> Fetched:
-        leader, answer = await self._leader(partition), asyncio.get_running_loop().create_future()
-        self._asked[leader][partition] = offset, answer
-        if leader not in self._senders or self._senders[leader].done():
-            self._senders[leader] = asyncio.create_task(self._send(leader))
-        return await answer
+        if (fetched := await enqueue()) is None:
+            with waiting("quota", "the broker holds fetches back: the daemon is over its quota"):
+                while fetched is None:
+                    fetched = await enqueue()
+        return fetched
 
     async def _send(self, leader: int) -> None:
         await asyncio.sleep(0)  # for the others that woke at this moment
-        while asked := self._asked.pop(leader, None):
+        while queue := [ask for ask in self._asked[leader] if not ask.answer.done()]:
+            self._asked[leader] = queue
+            asks = {ask.partition: ask for ask in reversed(queue)}  # a request names a partition only once
             try:
-                answers = await self._request(leader, {where: offset for where, (offset, _) in asked.items()})
+                answers, pause = await self._request(leader, {where: it.offset for where, it in asks.items()})
                 failure: Exception = errors.KafkaError("the broker left the partition out of its answer")
             except Exception as error:
-                answers, failure = {}, error
-            for partition, (_, answer) in asked.items():
+                answers, pause, failure = {}, 0.0, error
+            for partition, _, answer in asks.values():
                 if answer.done():
                     continue
-                if partition in answers:
-                    answer.set_result(answers[partition])
+                if partition in answers or pause:
+                    answer.set_result(answers.get(partition))
                 else:
                     answer.set_exception(failure)
+            await asyncio.sleep(pause)
+        self._asked[leader] = []
 
     async def _request(
         self, leader: int, offsets: dict[TopicPartition, int]
-    ) -> dict[TopicPartition, Fetched]:
+    ) -> tuple[dict[TopicPartition, Fetched], float]:
+        """Also the seconds that the broker asks the daemon to wait."""
         by_topic = defaultdict(list)
         # A broker sends an oversized batch only for the first partition that has data, so each gets its turn.
         for partition in random.sample(list(offsets), len(offsets)):
             by_topic[partition.topic].append((partition.partition, offsets[partition], _PARTITION_BYTES))
         request = FetchRequest(_WAIT_MS, 1, _RESPONSE_BYTES, _READ_COMMITTED, list(by_topic.items()))
-        response = await self.client.send(leader, request)
+        response = await self.client.send(leader, request, _LANE)
         aborted_at = -3 if response.API_VERSION >= 11 else -2
-        return {
+        answers = {
             TopicPartition(topic, fields[0]): Fetched(
-                errors.for_code(fields[1]), fields[2], fields[3], fields[aborted_at] or [], fields[-1] or b""
+                error_for(fields[1]), fields[2], fields[3], fields[aborted_at] or [], fields[-1] or b""
             )
             for topic, partitions in response.topics
             for fields in partitions
         }
+        return answers, response.throttle_time_ms / 1000
 
 
 class Cursor:
@@ -152,7 +181,9 @@ class Cursor:
         self.partition = TopicPartition(topic, partition)
         self.position = position or 0
         self.end = 0
-        self.jump: tuple[int, int] | None = None  # from and to, where the position was no longer in the log
+        self.jump: Jump | None = None  # for its owner to deal with and clear
+        self.topic_id = fetcher.client.topic_id(topic)  # of the topic that `position` is in
+        self.is_barred = False  # messages wait behind an open transaction
         self._from_earliest = position is None
         self._fetcher = fetcher
         self._batches = MemoryRecords(b"")
@@ -181,12 +212,24 @@ class Cursor:
         if self._from_earliest:
             self.seek(await self._fetcher.earliest(self.partition))
         fetched = await self._fetcher.fetch(self.partition, self.position)
-        if fetched.error is errors.OffsetOutOfRangeError:
-            self.jump = self.position, await self._fetcher.earliest(self.partition)
-            self.seek(self.jump[1])
+        known_id, self.topic_id = self.topic_id, self._fetcher.client.topic_id(self.partition.topic)
+        is_replaced = known_id not in ("", self.topic_id)
+        if is_replaced or fetched.error is errors.OffsetOutOfRangeError:
+            earliest = await self._fetcher.earliest(self.partition)
+            is_anew = is_replaced or earliest < self.position
+            self.jump = Jump(earliest if is_anew else earliest - self.position, is_anew)
+            self.seek(earliest)
             return
         self.end = fetched.stable_end if fetched.stable_end >= 0 else fetched.high_water
+        self.is_barred = self.position >= self.end and self.end < fetched.high_water
         self._batches, self._aborted, self._fresh = MemoryRecords(fetched.data), fetched.aborted, True
+
+    async def ends_before(self, offset: int) -> bool:
+        return await self._fetcher.latest(self.partition) < offset
+
+    def raise_if_anew(self) -> None:
+        if self.jump and self.jump.is_anew:
+            raise LogReplaced(self.partition.topic)
 
     def take(self, most: int) -> Messages:
         """Whole batches from what was fetched, until there are `most` messages."""

@@ -11,7 +11,6 @@ from collections.abc import Mapping
 from dataclasses import replace
 
 from aiokafka import TopicPartition, errors
-from aiokafka.client import AIOKafkaClient
 from aiokafka.coordinator.protocol import ConsumerProtocol
 from aiokafka.protocol.commit import OffsetCommitRequest, OffsetFetchRequest
 from aiokafka.protocol.group import JoinGroupRequest, LeaveGroupRequest, SyncGroupRequest
@@ -19,17 +18,17 @@ from aiokafka.protocol.metadata import MetadataRequest
 
 from streamrul.config.kafka import KafkaConfig
 from streamrul.daemon.kafka.assignment import PROTOCOL, FleetPartition, Offer, share_by_range, share_out
+from streamrul.daemon.kafka.client import Client
 from streamrul.daemon.kafka.connection import (
     REQUEST_SECONDS,
     TRANSIENT,
-    Options,
     back_off,
     describe,
     finish,
     raise_if_refused,
 )
 from streamrul.daemon.kafka.coordinator import Coordinator, Heartbeat, InstanceIdTaken
-from streamrul.daemon.kafka.topics import Topics
+from streamrul.daemon.kafka.topics import Topics, partition_counts
 from streamrul.daemon.logs import Throttle
 from streamrul.errors import InputError
 
@@ -44,10 +43,9 @@ class Membership:
     def __init__(
         self,
         kafka: KafkaConfig,
-        options: Options,
         topics: Topics,
         changed: asyncio.Event,
-        client: AIOKafkaClient,
+        client: Client,
         counts: Mapping[str, int],
     ) -> None:
         self.assigned: frozenset[FleetPartition] = frozenset()  # kept during a rebalance
@@ -56,7 +54,7 @@ class Membership:
         self.member_id = ""  # changes when the group has dropped this daemon and taken it in again
         self.trouble = ""  # what keeps it from the group, if that has lasted
         self._kafka, self._inputs, self._changed, self._client = kafka, topics.inputs, changed, client
-        self._coordinator = Coordinator(client, options, kafka)
+        self._coordinator = Coordinator(client, kafka)
         self._counts = {topic: counts[topic] for names in self._inputs.values() for topic in names}
         self._offer = Offer({})
         self._id = JoinGroupRequest.UNKNOWN_MEMBER_ID
@@ -109,8 +107,6 @@ class Membership:
             self._settle(False)
         if silence > _QUIET_SECONDS:
             self.trouble = describe(error)
-            if isinstance(error, errors.GroupCoordinatorNotAvailableError):
-                self.trouble += "; are fewer brokers up than their offsets.topic.replication.factor?"
             self._throttle.warn(("group",), "cannot stay in the group; retrying", cause=self.trouble)
 
     async def _beat(self) -> None:
@@ -182,7 +178,7 @@ class Membership:
     async def _lead(self, subscriptions: Mapping[str, bytes]) -> dict[str, bytes]:
         offers = {member: offer for member, raw in subscriptions.items() if (offer := Offer.decode(raw))}
         if len(offers) < len(subscriptions):
-            return share_by_range(subscriptions, await self._client.fetch_all_metadata())
+            return share_by_range(subscriptions, await partition_counts(self._client))
         return {member: offers[member].answer(share) for member, share in share_out(offers).items()}
 
     async def committed(self, partition: TopicPartition) -> int | None:

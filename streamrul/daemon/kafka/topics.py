@@ -3,19 +3,22 @@
 import asyncio
 import hashlib
 import re
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
 
 from aiokafka import errors
-from aiokafka.client import AIOKafkaClient
 from aiokafka.protocol.admin import CreateTopicsRequest, DescribeConfigsRequest
 
 from streamrul.config.load import Config
-from streamrul.daemon.kafka.connection import REQUEST_SECONDS, TRANSIENT, kafka_of
+from streamrul.daemon.kafka.client import Client
+from streamrul.daemon.kafka.connection import REQUEST_SECONDS, kafka_of
+from streamrul.daemon.kafka.protocol import error_for
 from streamrul.daemon.logs import log
 from streamrul.errors import InputError
 
 _TOPIC_RESOURCE = 2
+_BROKERS_DEFAULT = -1
+_MIN_IN_SYNC, _UNCLEAN = "min.insync.replicas", "unclean.leader.election.enable"
 _COMPACTED = {
     "cleanup.policy": "compact",
     # The open segment is never compacted, and a restart reads all of it.
@@ -23,6 +26,8 @@ _COMPACTED = {
     "max.message.bytes": str(8 * 2**20),
 }
 _KEPT = {"retention.ms": "-1", "max.message.bytes": str(8 * 2**20)}
+
+Plan = tuple[int, dict[str, str]]  # a topic's partitions and settings
 
 
 def _spelled(name: str) -> str:
@@ -53,6 +58,14 @@ class Topics:
             lives=kafka.lives_topic or f"{kafka.output_topic}-lives",
         )
 
+    @property
+    def compacted(self) -> tuple[str, ...]:
+        return *self.states.values(), self.owners
+
+    @property
+    def written(self) -> tuple[str, ...]:
+        return *self.compacted, self.output, self.dead_letters, self.lives
+
     def check_names(self) -> None:
         uses = [
             (self.output, "kafka.output_topic"),
@@ -72,30 +85,40 @@ class Topics:
             first_use[topic] = use
 
 
-async def partition_counts(client: AIOKafkaClient) -> dict[str, int]:
-    """Asks for all topics, since asking for one by name may create it with the broker's defaults."""
-    cluster = await client.fetch_all_metadata()
-    return {topic: len(cluster.partitions_for_topic(topic)) for topic in cluster.topics()}
+async def partition_counts(client: Client) -> dict[str, int]:
+    topics = await client.metadata()
+    return {name: len(topic.partitions) for name, topic in topics.items() if topic.partitions}
 
 
-async def ensure_topics(client: AIOKafkaClient, topics: Topics) -> dict[str, int]:
-    """Create what is missing, check the rest, and return every topic's number of partitions."""
-    counts = await partition_counts(client)
-    wanted: dict[str, tuple[int, dict[str, str]]] = {}
+def plan_topics(topics: Topics, counts: Mapping[str, int]) -> dict[str, Plan]:
+    """How each topic would be created, given those that exist. Raises `InputError` where those do not fit."""
+    plans: dict[str, Plan] = {}
     for fleet, inputs in topics.inputs.items():
         _check_co_partitioned(topics, fleet, counts)
         count = next((counts[topic] for topic in (*inputs, topics.states[fleet]) if topic in counts), 1)
-        wanted |= {topic: (count, {}) for topic in inputs} | {topics.states[fleet]: (count, _COMPACTED)}
-    widest = max(count for count, _ in wanted.values())
-    wanted |= {
+        plans |= {topic: (count, {}) for topic in inputs} | {topics.states[fleet]: (count, _COMPACTED)}
+    widest = max(count for count, _ in plans.values())
+    return plans | {
         topics.output: (widest, {}),
         topics.dead_letters: (1, {}),
         topics.lives: (1, _KEPT),
         topics.owners: (1, _COMPACTED),
     }
-    await _create(client, {topic: plan for topic, plan in wanted.items() if topic not in counts})
+
+
+async def ensure_topics(
+    client: Client, topics: Topics, replicas: int | None, with_inputs: bool
+) -> dict[str, int]:
+    """Create what is missing, check the rest, and return every topic's number of partitions."""
+    counts = await partition_counts(client)
+    missing = {
+        topic: plan
+        for topic, plan in plan_topics(topics, counts).items()
+        if topic not in counts and (with_inputs or topic in topics.written)
+    }
+    await _create(client, missing, replicas or _BROKERS_DEFAULT)
     async with asyncio.timeout(REQUEST_SECONDS):
-        while not wanted.keys() <= counts.keys():
+        while not missing.keys() <= counts.keys():
             await asyncio.sleep(0.05)
             counts = await partition_counts(client)
     for fleet in topics.inputs:
@@ -120,44 +143,94 @@ def _check_co_partitioned(topics: Topics, fleet: str, counts: Mapping[str, int])
         )
 
 
-async def _create(client: AIOKafkaClient, plans: Mapping[str, tuple[int, dict[str, str]]]) -> None:
+async def _create(client: Client, plans: Mapping[str, Plan], replicas: int) -> None:
     if not plans:
         return
-    await client.force_metadata_update()
-    replicas = min(3, len(client.cluster.brokers()))
     request = CreateTopicsRequest(
         [(topic, count, replicas, [], list(settings.items())) for topic, (count, settings) in plans.items()],
         int(REQUEST_SECONDS * 500),
         False,
     )
-    controller = client.cluster.controller
-    response = await client.send(controller.nodeId if controller else client.get_random_node(), request)
+    response = await client.send(client.controller, request, "topics")
     for topic, code, *said in response.topic_errors:
-        kind, (count, settings) = errors.for_code(code), plans[topic]
+        kind, (count, settings) = error_for(code), plans[topic]
         if kind is errors.NoError:
-            log.info("created a topic", topic=topic, partitions=count, replicas=replicas)
-        elif kind.retriable or kind is errors.NotControllerError:
+            shown = "the broker's default" if replicas == _BROKERS_DEFAULT else replicas
+            log.info("created a topic", topic=topic, partitions=count, replicas=shown)
+        elif kind.retriable:
             raise kind(topic)
+        elif kind is errors.InvalidReplicationFactorError:  # the other brokers may still be starting
+            raise kind(
+                f"cannot create {topic!r}; see kafka.replication_factor. {' '.join(filter(None, said))}"
+            )
         elif kind is not errors.TopicAlreadyExistsError:
             needs = "".join(f", {key}={value}" for key, value in settings.items())
             raise InputError(
-                f"topic {topic!r} is missing and the broker will not create it ({kind.message}: {said}); "
+                f"topic {topic!r} is missing and the broker will not create it ({kind.__name__}: {said}); "
                 f"create it with {count} partitions{needs}"
             )
 
 
-async def check_compacted(client: AIOKafkaClient, topics: Topics) -> None:
+async def _settings(client: Client, topics: Iterable[str], *keys: str) -> dict[str, dict[str, str]]:
+    """Of those topics that the daemon is allowed to ask about."""
+    request = DescribeConfigsRequest([(_TOPIC_RESOURCE, topic, list(keys)) for topic in topics], False)
+    for _ in range(2):
+        try:
+            response = await client.ask_any(request)
+            break
+        except (errors.IncompatibleBrokerVersion, errors.KafkaConnectionError):
+            await client.metadata([])  # Tansu hangs up at this request; a broker that is down fails here too
+    else:
+        return {}
+    for code, *_, topic, _ in response.resources:
+        if error_for(code).retriable:  # as when this broker has yet to hear of a new topic
+            raise error_for(code)(topic)
+    return {
+        topic: {key: value for key, value, *_ in entries}
+        for code, *_, topic, entries in response.resources
+        if not code
+    }
+
+
+async def check_compacted(client: Client, topics: Topics) -> None:
     """State in a topic that deletes by age would vanish without a word."""
-    resources = [
-        (_TOPIC_RESOURCE, name, ["cleanup.policy"]) for name in (*topics.states.values(), topics.owners)
+    for topic, settings in (await _settings(client, topics.compacted, "cleanup.policy")).items():
+        if (policy := settings.get("cleanup.policy", "compact")) != "compact":
+            raise InputError(
+                f"topic {topic!r} holds state, but has cleanup.policy={policy}; set cleanup.policy=compact"
+            )
+
+
+async def weaker_state(client: Client, topics: Topics) -> list[str]:
+    """Each way in which a failure that the readings survive could lose the state, as a sentence."""
+    pairs = [
+        (state, source)
+        for fleet, inputs in topics.inputs.items()
+        for state in (topics.states[fleet], topics.owners)
+        for source in inputs
     ]
-    try:
-        response = await client.send(client.get_random_node(), DescribeConfigsRequest(resources, False))
-    except TRANSIENT:
-        return  # not every broker answers this
-    for *_, topic, entries in response.resources:
-        for key, value, *_ in entries:
-            if key == "cleanup.policy" and value != "compact":
-                raise InputError(
-                    f"topic {topic!r} holds state, but has cleanup.policy={value}; set cleanup.policy=compact"
-                )
+    names = {topic for pair in pairs for topic in pair}
+    replicas = {
+        name: min(len(placement.replicas) for placement in topic.partitions.values())
+        for name, topic in (await client.metadata(names)).items()
+        if topic.partitions
+    }
+    settings = await _settings(client, replicas, _MIN_IN_SYNC, _UNCLEAN)
+    found = []
+    for state, source in pairs:
+        if state not in replicas or source not in replicas:
+            continue
+        ours, theirs = settings.get(state, {}), settings.get(source, {})
+        if replicas[state] < replicas[source]:
+            found.append(
+                f"topic {state!r} has {replicas[state]} replicas and {source!r} has {replicas[source]}: "
+                "add replicas to it, and set kafka.replication_factor for topics that are yet to be created"
+            )
+        if _MIN_IN_SYNC in ours and int(ours[_MIN_IN_SYNC]) < int(theirs.get(_MIN_IN_SYNC, 0)):
+            found.append(
+                f"topic {state!r} has {_MIN_IN_SYNC}={ours[_MIN_IN_SYNC]} and {source!r} has "
+                f"{theirs[_MIN_IN_SYNC]}"
+            )
+        if (ours.get(_UNCLEAN), theirs.get(_UNCLEAN)) == ("true", "false"):
+            found.append(f"topic {state!r} has {_UNCLEAN}=true and {source!r} has not")
+    return found

@@ -1,43 +1,59 @@
-"""Commits: the one place that decides in which order the journal, the output and the state are written."""
+"""Commits: the one place that decides in which order the journal, the output and the state are written.
+
+aiokafka's producer is not used for this: it cannot be made to leave a hung broker, hides why it retries,
+creates missing topics, and would commit a transaction that has lost a batch.
+"""
 
 import asyncio
-import contextlib
-import time
-from collections.abc import AsyncIterator, Iterable, Mapping, Sequence
+from collections import defaultdict, deque
+from collections.abc import Awaitable, Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
-from typing import NamedTuple
+from itertools import islice
+from typing import Any, TypeVar
 
-from aiokafka import AIOKafkaProducer, TopicPartition, errors
+from aiokafka import TopicPartition, errors
+from aiokafka.protocol.api import Request
+from aiokafka.protocol.produce import ProduceRequest
+from aiokafka.protocol.transaction import (
+    AddOffsetsToTxnRequest,
+    AddPartitionsToTxnRequest,
+    EndTxnRequest,
+    InitProducerIdRequest,
+    TxnOffsetCommitRequest,
+)
 
-from streamrul.config.kafka import KafkaConfig
-from streamrul.daemon.kafka.connection import REQUEST_SECONDS, Options, describe, finish
-from streamrul.daemon.kafka.internals import Headers, RecordBatch, close_sender
+from streamrul.daemon.kafka.batches import Parcel
+from streamrul.daemon.kafka.client import GROUP, TRANSACTION
+from streamrul.daemon.kafka.connection import REQUEST_SECONDS, back_off, describe, finish
+from streamrul.daemon.kafka.protocol import NextEpoch, raise_for
+from streamrul.daemon.kafka.upkeep import Upkeep
 from streamrul.errors import InputError
 
-_BATCH_BYTES = 900_000  # under the 1 MiB that a broker takes by default
-_CODECS = {"none": 0, "gzip": 1, "snappy": 2, "lz4": 3, "zstd": 4}
-_STUCK_SECONDS = 5.0
+Result = TypeVar("Result")
+_ALL_REPLICAS = -1
+_REPLICATION_MS = int(
+    REQUEST_SECONDS * 800
+)  # so the broker says what it waits for before the daemon gives up
+_TRANSACTION_MS = int(REQUEST_SECONDS * 1000)  # the longest that a dead daemon holds subscribers up
+_SEQUENCES = 2**31
+_UNEXPLAINED_FAILURES = 6  # in a row, over five seconds: how Tansu says that it has no transactions
 
 
 class Superseded(errors.KafkaError):
     """Another daemon has written to this partition's state."""
 
 
+class NoTransactions(errors.KafkaError):
+    """The broker seems not to have them."""
+
+
 FENCED = (errors.ProducerFenced, Superseded)
 
 
-def raise_if_without_transactions(error: BaseException) -> None:
-    lacking = errors.UnknownError | errors.IncompatibleBrokerVersion
-    if isinstance(error, lacking) or isinstance(error.__cause__, lacking):
-        raise InputError(
-            f"the broker does not support transactions ({describe(error)}); "
-            'set kafka.guarantee = "at_least_once"'
-        ) from None
-
-
-class Parcel(NamedTuple):
-    destination: TopicPartition
-    batch: RecordBatch
+def _is_final(error: Exception) -> bool:
+    """Only a recovery can find out what such a failure has left behind."""
+    may_pass = isinstance(error, OSError | errors.ConcurrentTransactions)
+    return not (may_pass or getattr(error, "retriable", False))
 
 
 @dataclass
@@ -49,124 +65,149 @@ class Commit:
     state: list[Parcel] = field(default_factory=list)
 
 
-class Packer:
-    """Makes batches away from the event loop."""
-
-    def __init__(self, compression: str, transactional: bool) -> None:
-        self._codec, self._transactional = _CODECS[compression], transactional
-
-    def pack(
-        self,
-        destination: TopicPartition,
-        keys: Sequence[bytes | None],
-        values: Sequence[bytes | None],
-        headers: Sequence[Headers] | None = None,
-        compress: bool = True,
-    ) -> list[Parcel]:
-        parcels, start = [], 0
-        while start < len(values):
-            batch = RecordBatch(
-                _BATCH_BYTES, self._codec if compress else 0, is_transactional=self._transactional
-            )
-            start += batch.extend(keys[start:], values[start:], headers and headers[start:])
-            parcels.append(Parcel(destination, batch))
-        return parcels
-
-
 class Writer:
-    """A producer that gives up at its first failure. Its owner then starts again from what is stored."""
+    """Sends each request again for as long as Kafka allows. After any other failure, make a new one."""
 
-    _survives_disconnects = True
+    _transactional_id: str | None = None
 
-    def __init__(self, options: Options, transactional_id: str | None = None) -> None:
-        self._producer = AIOKafkaProducer(
-            **options,
-            acks="all",
-            transactional_id=transactional_id,
-            transaction_timeout_ms=int(REQUEST_SECONDS * 1000),
-        )
-        self._waiting_since: float | None = None
-        self._given_up: str | None = None  # why
-        self._request, self._producer.client.send = self._producer.client.send, self._request_unless_given_up
-
-    async def _request_unless_given_up(self, *arguments: object, **options: object) -> object:
-        """aiokafka has no setting that ends its retries, even once the producer is stopped."""
-        if self._given_up:
-            raise errors.IncompatibleBrokerVersion(self._given_up)  # the one error that it never retries
-        try:
-            return await self._request(*arguments, **options)
-        except (errors.KafkaConnectionError, errors.NodeNotReadyError, errors.RequestTimedOutError) as error:
-            if not self._survives_disconnects:
-                self._given_up = describe(error)
-            raise
-
-    @property
-    def is_stuck(self) -> bool:
-        return self._waiting_since is not None and time.monotonic() - self._waiting_since > _STUCK_SECONDS
-
-    @contextlib.asynccontextmanager
-    async def _waiting(self) -> AsyncIterator[None]:
-        """aiokafka retries for ever, and reports a producer that failed in the background by assertion."""
-        outer = self._waiting_since
-        self._waiting_since = outer or time.monotonic()
-        try:
-            async with asyncio.timeout(REQUEST_SECONDS):
-                yield
-        except (AssertionError, errors.KafkaError) as error:
-            if self._given_up or isinstance(error, AssertionError):
-                raise ConnectionError(self._given_up or str(error)) from None
-            raise
-        finally:
-            self._waiting_since = outer
+    def __init__(self, upkeep: Upkeep, lane: str) -> None:
+        self._upkeep, self._client, self._lane = upkeep, upkeep.client, lane
 
     async def start(self) -> None:
         """With a transactional id, this fences its last user and settles that one's open transaction."""
-        async with self._waiting():
-            await self._producer.start()
 
-    async def close(self) -> None:
-        self._given_up = "the producer is closed"
-        await finish(self._producer.stop(), 0.5)
-        await finish(close_sender(self._producer), 0.5)
-        await finish(self._producer.client.close())
+    def close(self) -> None:
+        self._client.close_lane(self._lane)
 
-    async def send(self, parcels: Iterable[Parcel]) -> list[int]:
+    async def send(self, parcels: Sequence[Parcel]) -> list[int]:
         """The offset at which each batch begins."""
-        receipts = []
-        async with self._waiting():
-            for (topic, partition), batch in parcels:
-                receipts.append(await self._producer.send_batch(batch, topic, partition=partition))
-            return [(await receipt).offset for receipt in receipts]
+        offsets = [-1] * len(parcels)
+        queues: dict[TopicPartition, deque[int]] = defaultdict(deque)
+        for at, parcel in enumerate(parcels):
+            queues[parcel.destination].append(at)
+
+        async def send_to(leader: int, destinations: list[TopicPartition]) -> None:
+            batches = _by_topic({where: (parcels[queues[where][0]].batch,) for where in destinations})
+            request = ProduceRequest(self._transactional_id, _ALL_REPLICAS, _REPLICATION_MS, batches)
+            response = await self._client.send(leader, request, self._lane)
+            answers = [(topic, *answer[:3]) for topic, some in response.topics for answer in some]
+            for topic, partition, code, offset in answers:
+                if not code:
+                    offsets[queues[TopicPartition(topic, partition)].popleft()] = offset
+            for topic, partition, code, _ in answers:
+                raise_for(code, f"{topic}/{partition}")
+
+        async def send_next_of_each() -> None:
+            """A partition has one batch under way at a time, so a retry cannot change their order."""
+            by_leader = defaultdict(list)
+            for destination in filter(queues.__getitem__, queues):
+                by_leader[(await self._client.placement(destination)).leader].append(destination)
+            sends = (send_to(*share) for share in by_leader.items())
+            for failure in filter(None, await asyncio.gather(*sends, return_exceptions=True)):
+                raise failure
+
+        while any(queues.values()):
+            await self._persist("take a write", send_next_of_each)
+        return offsets
+
+    async def _persist(self, what: str, attempt: Callable[[], Awaitable[Result]]) -> Result:
+        async def with_fit_topics() -> Result:
+            await self._upkeep.mend()
+            return await attempt()
+
+        return await self._client.persist(what, with_fit_topics, _is_final)
 
 
 class ExactlyOnceWriter(Writer):
-    # Recovery finds out what became of an interrupted transaction; a retry would take it on trust.
-    _survives_disconnects = False
+    _transactional_id: str
 
-    def __init__(self, options: Options, kafka: KafkaConfig, transactional_id: str) -> None:
-        super().__init__(options, transactional_id)
-        self._group = kafka.group
+    def __init__(self, upkeep: Upkeep, transactional_id: str, group: str) -> None:
+        super().__init__(upkeep, transactional_id)
+        self._transactional_id, self._group = transactional_id, group
+        self._producer = self._epoch = -1
+        self._sequences: dict[TopicPartition, int] = {}
+        self._coordinators: dict[int, int] = {}  # by kind
+        self._unanswered = 0  # requests that may still be on their way
+
+    async def start(self) -> None:
+        for delay in islice(back_off(), _UNEXPLAINED_FAILURES):
+            try:
+                return await self._begin_epoch(InitProducerIdRequest(self._transactional_id, _TRANSACTION_MS))
+            except (errors.IncompatibleBrokerVersion, errors.UnsupportedVersionError) as error:
+                raise NoTransactions(describe(error)) from None
+            except errors.UnknownError:
+                await asyncio.sleep(delay)
+        raise NoTransactions("it answers every request for a transactional id with an unknown server error")
 
     async def commit(self, commit: Commit, offsets: Mapping[TopicPartition, int]) -> list[int]:
         """Returns the offsets of the state's batches."""
-        async with self._waiting():
-            await self._producer.begin_transaction()
-            try:
-                # aiokafka would commit a transaction that has lost a batch, so each is awaited first.
-                written = await self.send([*commit.output, *commit.journal, *commit.state])
-            except errors.BrokerResponseError:
-                await finish(self._producer.abort_transaction())  # subscribers wait while it is open
-                raise
+        who = self._transactional_id, self._producer, self._epoch
+        try:
+            written = await self._write([*commit.output, *commit.journal, *commit.state])
             if offsets:
-                await self._producer.send_offsets_to_transaction(dict(offsets), self._group)
-            await self._producer.commit_transaction()
+                await self._add_offsets(offsets)
+        except (InputError, errors.BrokerResponseError):
+            await finish(self._ask(EndTxnRequest(*who, False)))  # subscribers wait while it is open
+            raise
+        unanswered = self._unanswered
+        await self._ask(EndTxnRequest(*who, True))
+        if self._unanswered > unanswered:
+            # A request to commit does not say which transaction it means: a late copy would end the next one.
+            await self._begin_epoch(NextEpoch(self._transactional_id, _TRANSACTION_MS, *who[1:]))
         return written[len(written) - len(commit.state) :]
+
+    async def _begin_epoch(self, request: Request) -> None:
+        response = await self._ask(request)
+        self._producer, self._epoch, self._sequences = response.producer_id, response.producer_epoch, {}
+
+    async def _write(self, parcels: Sequence[Parcel]) -> list[int]:
+        if not parcels:
+            return []
+        for parcel in parcels:
+            sequence = self._sequences.get(parcel.destination, 0)
+            parcel.sign(self._producer, self._epoch, sequence)
+            self._sequences[parcel.destination] = (sequence + parcel.records) % _SEQUENCES
+        destinations = {parcel.destination: () for parcel in parcels}
+        topics = [(topic, [number for (number,) in some]) for topic, some in _by_topic(destinations)]
+        request = AddPartitionsToTxnRequest(self._transactional_id, self._producer, self._epoch, topics)
+        await self._ask(request, destinations=destinations)
+        return await self.send(parcels)
+
+    async def _add_offsets(self, offsets: Mapping[TopicPartition, int]) -> None:
+        name, producer = self._transactional_id, (self._producer, self._epoch)
+        await self._ask(AddOffsetsToTxnRequest(name, *producer, self._group))
+        topics = _by_topic({partition: (offset, "") for partition, offset in offsets.items()})
+        await self._ask(TxnOffsetCommitRequest(name, self._group, *producer, topics), GROUP)
+
+    async def _ask(
+        self, request: Request, kind: int = TRANSACTION, destinations: Iterable[TopicPartition] = ()
+    ) -> Any:
+        key = self._group if kind == GROUP else self._transactional_id
+
+        async def attempt() -> Any:
+            for destination in destinations:  # no transaction is begun that could not be written
+                await self._client.placement(destination)
+            node = self._coordinators.pop(kind, None)
+            node = await self._client.coordinator(kind, key) if node is None else node
+            self._unanswered += 1
+            response = await self._client.send(node, request, self._lane)
+            self._unanswered -= 1
+            codes = _error_codes(response, key)
+            if kind == GROUP:  # these offsets only show progress, so a deleted input must not stop a commit
+                codes.pop(errors.UnknownTopicOrPartitionError.errno, None)
+            if codes.keys() <= {errors.ConcurrentTransactions.errno}:
+                self._coordinators[kind] = node
+            for code, about in codes.items():
+                raise_for(code, about)
+            return response
+
+        return await self._persist("coordinate a transaction", attempt)
 
 
 class AtLeastOnceWriter(Writer):
     """Nothing fences a stale owner here, but it finds out: its writes stop having consecutive offsets."""
 
-    _next_offset: int | None = None
+    _expected: tuple[str, int] | None = None  # the state topic's id, and its next offset
 
     async def commit(self, commit: Commit, offsets: Mapping[TopicPartition, int]) -> list[int]:
         """Returns the offsets of the state's batches. The group's offsets are for its member to commit."""
@@ -177,7 +218,26 @@ class AtLeastOnceWriter(Writer):
     async def _send_to_state(self, parcels: Sequence[Parcel]) -> list[int]:
         written = await self.send(parcels)
         for offset, parcel in zip(written, parcels, strict=True):
-            if self._next_offset not in (None, offset):
-                raise Superseded(f"expected to write offset {self._next_offset}, not {offset}")
-            self._next_offset = offset + parcel.batch.record_count()
+            topic_id = self._client.topic_id(parcel.destination.topic)
+            if self._expected and self._expected[0] == topic_id and self._expected[1] != offset:
+                raise Superseded(f"expected to write offset {self._expected[1]}, not {offset}")
+            self._expected = topic_id, offset + parcel.records
         return written
+
+
+def _by_topic(fields: Mapping[TopicPartition, tuple[Any, ...]]) -> list[tuple[str, list[Any]]]:
+    topics = defaultdict(list)
+    for (topic, partition), rest in fields.items():
+        topics[topic].append((partition, *rest))
+    return list(topics.items())
+
+
+def _error_codes(response: Any, key: str) -> dict[int, str]:
+    """Each with what it is about."""
+    if hasattr(response, "error_code"):
+        codes = {response.error_code: key}
+    else:
+        codes = {code: topic for topic, partitions in response.errors for _, code in partitions}
+    return {
+        code: about for code, about in codes.items() if code not in (0, errors.OperationNotAttempted.errno)
+    }

@@ -13,7 +13,7 @@ All little-endian. By key, the body is:
 
 import struct
 import zlib
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import NamedTuple
 
 import cramjam
@@ -72,6 +72,7 @@ class Entry:
     held: Tickets  # read, but waiting for their turn
     numbers: Array  # the assets that had a reading
     next_seq: Array  # theirs, after the step
+    topic_ids: dict[str, str] = field(default_factory=dict)  # by name, the state topic's too; absent at first
 
 
 def _seal(token: int, body: bytes) -> bytes:
@@ -131,7 +132,7 @@ def encode_entry(token: int, entry: Entry) -> bytes:
     }
     facts = {
         name: getattr(entry, name)
-        for name in ("oldest", "time", "write_ahead", "topics", "start", "position")
+        for name in ("oldest", "time", "write_ahead", "topics", "start", "position", "topic_ids")
     }
     header = orjson.dumps(facts | {"arrays": {name: len(array) for name, array in arrays.items()}})
     joined = np.concatenate([[0], *arrays.values()]).astype("<i8", copy=False)
@@ -157,4 +158,5 @@ def decode_entry(record: bytes) -> Entry:
         held=Tickets(arrays["held_topic"], arrays["held_ticket"]),
         numbers=arrays["numbers"],
         next_seq=arrays["next_seq"],
+        topic_ids=facts.get("topic_ids", {}),
     )

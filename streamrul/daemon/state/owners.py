@@ -13,19 +13,18 @@ from collections.abc import Sequence
 
 import orjson
 
-from streamrul.daemon.kafka.connection import Options
+from streamrul.daemon.kafka.batches import Packer
 from streamrul.daemon.kafka.fetching import Cursor, Fetcher
-from streamrul.daemon.kafka.writing import Packer, Writer
+from streamrul.daemon.kafka.writing import Writer
 
 _CLAIMED = b"1"
 _AT_A_TIME = 4096
 
 
 class Owners:
-    def __init__(self, fetcher: Fetcher, options: Options, topic: str) -> None:
+    def __init__(self, fetcher: Fetcher, writer: Writer, topic: str) -> None:
         self._cursor = Cursor(fetcher, topic, 0)
-        self._options = options
-        self._writer: Writer | None = None
+        self._writer = writer
         self._claims: dict[str, dict[str, tuple[int, ...]]] = defaultdict(dict)  # by fleet and asset
         self._turn = asyncio.Lock()
 
@@ -46,25 +45,13 @@ class Owners:
         async with self._turn:
             await self._write(fleet, partition, assets, None)
 
-    async def close(self) -> None:
-        writer, self._writer = self._writer, None
-        if writer:
-            await writer.close()
-
     async def _write(self, fleet: str, partition: int, assets: Sequence[str], value: bytes | None) -> None:
         if not assets:
             return
         keys = [orjson.dumps([fleet, asset, partition]) for asset in assets]
         parcels = Packer("none", False).pack(self._cursor.partition, keys, [value] * len(keys))
-        try:
-            if self._writer is None:
-                self._writer = Writer(self._options)
-                await self._writer.start()
-            offsets = await self._writer.send(parcels)
-        except BaseException:
-            await self.close()
-            raise
-        await self._catch_up(offsets[-1] + parcels[-1].batch.record_count())
+        offsets = await self._writer.send(parcels)
+        await self._catch_up(offsets[-1] + parcels[-1].records)
 
     async def _catch_up(self, at_least: int) -> None:
         while True:

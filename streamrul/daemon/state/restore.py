@@ -1,17 +1,15 @@
 """Reads a partition of the changelog back."""
 
 import asyncio
-import time
 from dataclasses import dataclass, field
 
 from streamrul.daemon.compute_thread import ComputeThread
 from streamrul.daemon.kafka.fetching import Cursor, Messages
-from streamrul.daemon.logs import Throttle
 from streamrul.daemon.state import changelog
 from streamrul.daemon.state.changelog import OWNER, PUBLISHED, Entry
+from streamrul.daemon.unserved import waiting
 
 _RECORDS_PER_JOB = 8192
-_PATIENCE_SECONDS = 10.0
 
 
 @dataclass
@@ -62,18 +60,14 @@ class Stored:
         return not entry.write_ahead or (mark is not None and changelog.step_of(mark) >= entry.step)
 
 
-async def read_state(cursor: Cursor, end: int, compute: ComputeThread, throttle: Throttle) -> Stored:
+async def read_state(cursor: Cursor, end: int, compute: ComputeThread) -> Stored:
     """Read up to the new owner's own first record. An end offset from the broker could be out of date."""
-    stored, patient_until = Stored(), time.monotonic() + _PATIENCE_SECONDS
+    stored = Stored()
     while cursor.position <= end:
-        if not cursor.has_data:
-            await cursor.fill()
-        if cursor.has_data:
-            await compute(lambda: stored.add(cursor.take(_RECORDS_PER_JOB), end))
-            continue
-        if cursor.drained and time.monotonic() > patient_until:
-            topic, partition = cursor.partition
-            event = "cannot restore until the broker ends a transaction that was left open"
-            throttle.warn((event,), event, topic=topic, partition=partition, offset=cursor.end)
-        await asyncio.sleep(0.05)
+        with waiting("open_transaction", f"a transaction was left open in topic {cursor.partition.topic!r}"):
+            while not cursor.has_data:
+                await cursor.fill()
+                cursor.raise_if_anew()
+                await asyncio.sleep(0.0 if cursor.has_data else 0.05)
+        await compute(lambda: stored.add(cursor.take(_RECORDS_PER_JOB), end))
     return stored
