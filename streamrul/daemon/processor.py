@@ -4,6 +4,7 @@ import secrets
 import time
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
+from typing import NamedTuple
 
 import numpy as np
 
@@ -17,14 +18,24 @@ from streamrul.daemon.kafka import TopicPartition
 from streamrul.daemon.kafka.batches import Packer, Parcel
 from streamrul.daemon.kafka.topics import Topics
 from streamrul.daemon.kafka.writing import Commit
+from streamrul.daemon.logs import log
 from streamrul.daemon.state import changelog
 from streamrul.daemon.state.changelog import Entry, SavedAsset
 from streamrul.daemon.state.checkpoints import Checkpoints
 from streamrul.engine.engine import Engine
 from streamrul.engine.model import FleetModel
+from streamrul.engine.snapshot import NewerSnapshot
+from streamrul.errors import InputError
 from streamrul.formats.messages.finished_lives import encode_life
 from streamrul.formats.output.json_lines import encode_updates
 from streamrul.records import Updates
+
+
+class Admission(NamedTuple):
+    """What becomes of a batch's strangers."""
+
+    new: Mapping[str, SavedAsset | None]  # with any state that another partition has left for them
+    elsewhere: Mapping[str, int]  # the partitions on which the others live
 
 
 @dataclass
@@ -81,11 +92,9 @@ class Processor:
         new = [asset for asset in dict.fromkeys(assets) if asset not in known]
         return new[: max(self.fleet.max_assets - len(known), 0)]
 
-    def process(self, batch: Batch, strangers: Sequence[str], elsewhere: Mapping[str, int]) -> Outcome:
-        """`elsewhere` gives the partition of those strangers that already live on another."""
+    def process(self, batch: Batch, admission: Admission) -> Outcome:
         self.step, now, checkpoints = self.step + 1, time.time(), self.checkpoints
-        new = [asset for asset in strangers if asset not in elsewhere]
-        to_save = dict(zip(new, checkpoints.enrol(new, self.step, now), strict=True)) if new else {}
+        to_save, elsewhere = self._enrol(admission.new, now) if admission.new else {}, admission.elsewhere
 
         numbers = checkpoints.numbers_of(batch.used.asset.tolist())
         refused = [self._refuse(batch.used, at, elsewhere) for at in np.flatnonzero(numbers < 0).tolist()]
@@ -131,6 +140,24 @@ class Processor:
         snapshots = self._snapshots(numbers)
         return Outcome(Commit(state=self._pack_state(self._asset_records(snapshots))), saved=len(snapshots))
 
+    def restore(self, snapshots: Mapping[str, bytes]) -> int:
+        """Returns how many had to be rebuilt for other models or config."""
+        try:
+            restored = self.engine.restore(snapshots)
+        except NewerSnapshot as error:
+            raise InputError(f"topic {self.state.topic!r}: cannot read a snapshot: {error}") from None
+        for asset, cause in restored.refused.items():
+            place = {"fleet": self.fleet.name, "partition": self.partition}
+            log.error("a snapshot cannot be used: the asset starts afresh", **place, asset=asset, cause=cause)
+        self.mark_changed([*restored.rebuilt, *restored.refused])
+        return len(restored.rebuilt)
+
+    def records_of(self, assets: Sequence[str]) -> dict[str, bytes]:
+        """Of those that are here, and are about to be dropped."""
+        numbers = self.checkpoints.numbers_of(assets)
+        snapshots = self._snapshots(numbers[numbers >= 0])
+        return {asset: changelog.encode_asset(self._token, saved) for asset, saved in snapshots.items()}
+
     def expire(self, assets: Sequence[str]) -> Outcome:
         self.engine.forget(assets)
         self.checkpoints.remove(assets)
@@ -140,6 +167,15 @@ class Processor:
     def mark_changed(self, assets: Sequence[str]) -> None:
         """Their state is no longer what their snapshots hold, though they had no reading."""
         self.checkpoints.changed(self.checkpoints.numbers_of(assets), self.step + 1, time.time())
+
+    def _enrol(self, new: Mapping[str, SavedAsset | None], now: float) -> dict[str, SavedAsset]:
+        records = dict(zip(new, self.checkpoints.enrol(list(new), self.step, now), strict=True))
+        for asset, left in new.items():
+            if left:
+                records[asset] = records[asset]._replace(next_seq=left.next_seq, snapshot=left.snapshot)
+                self.checkpoints.restore(asset, records[asset])
+        self.restore({asset: saved.snapshot for asset, saved in records.items() if saved.snapshot})
+        return records
 
     def _refuse(self, buffer: Buffer, at: int, elsewhere: Mapping[str, int]) -> DeadLetter:
         origin, asset = buffer.origin(at, self.fleet.topics, self.partition), buffer.asset[at]

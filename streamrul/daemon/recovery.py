@@ -18,8 +18,6 @@ from streamrul.daemon.processor import Processor
 from streamrul.daemon.state import changelog
 from streamrul.daemon.state.changelog import ASSET, PLACE_BITS, Entry, Tickets
 from streamrul.daemon.state.restore import Stored
-from streamrul.engine.snapshot import NewerSnapshot
-from streamrul.errors import InputError
 
 ASSETS_PER_JOB = 256
 
@@ -82,14 +80,7 @@ class Recovery:
             processor.step = max(processor.step, saved.step)
             if saved.snapshot:
                 snapshots[asset] = saved.snapshot
-        try:
-            restored = processor.engine.restore(snapshots)
-        except NewerSnapshot as error:
-            raise InputError(f"topic {processor.state.topic!r}: cannot read a snapshot: {error}") from None
-        for asset, cause in restored.refused.items():
-            self._log.error("a snapshot cannot be used: the asset starts afresh", asset=asset, cause=cause)
-        processor.mark_changed([*restored.rebuilt, *restored.refused])
-        self.rebuilt += len(restored.rebuilt)
+        self.rebuilt += processor.restore(snapshots)
 
     def _by_topic(self, entry: Entry, offsets: Sequence[int]) -> dict[int, int]:
         return {topic: at for topic, at in zip(self._numbers(entry), offsets, strict=True) if topic >= 0}

@@ -158,10 +158,12 @@ class Daemon:
                     await asyncio.sleep(next(delays))
 
     async def _keep_up(self, shared: Shared) -> None:
-        """A partition that has nothing to write would not notice that its state topic has gone."""
+        """A partition with nothing to write would not notice a deleted topic, or that an asset is wanted."""
+        persist = shared.fetcher.client.persist
         while True:
             await asyncio.sleep(_UPKEEP_SECONDS)
-            await shared.fetcher.client.persist("have the daemon's topics", shared.upkeep.mend)
+            await persist("have the daemon's topics", shared.upkeep.mend)
+            await persist("say where assets live", shared.owners.catch_up)
 
     def _load_models(self) -> dict[str, FleetModel]:
         return load_models(self._models_folder, self._config.fleets.values()) if self._models_folder else {}

@@ -24,6 +24,7 @@ from streamrul.daemon.kafka.writing import (
 from streamrul.daemon.logs import Throttle, log
 from streamrul.daemon.processor import Outcome, Processor
 from streamrul.daemon.recovery import ASSETS_PER_JOB, Recovery
+from streamrul.daemon.residents import Residents
 from streamrul.daemon.state.changelog import Entry
 from streamrul.daemon.state.checkpoints import MOST_AT_ONCE
 from streamrul.daemon.state.owners import Owners
@@ -69,6 +70,7 @@ class Shared:
 class StreamTask:
     _processor: Processor
     _inputs: PartitionGroup
+    _residents: Residents
 
     def __init__(self, shared: Shared, fleet: Fleet, partition: int, cause: str) -> None:
         """`cause` is what ended the last turn."""
@@ -153,6 +155,7 @@ class StreamTask:
         processor = self._processor = await self._compute(
             Processor, self._fleet, model, self._partition, shared.kafka, shared.topics, shared.upkeep.counts
         )
+        self._residents = Residents(shared.owners, processor, self._compute, self._commit, self.log)
         end = await self._fence()
         self.log.info("restoring the partition")
         state = Cursor(shared.fetcher, *processor.state)
@@ -271,8 +274,8 @@ class StreamTask:
 
     async def _publish(self, batch: Batch, strangers: list[str], fetched_at: float) -> None:
         name = self._fleet.name
-        elsewhere = await self._shared.owners.claim(name, self._partition, strangers) if strangers else {}
-        outcome = await self._compute(self._processor.process, batch, strangers, elsewhere)
+        admission = await self._residents.admit(strangers)
+        outcome = await self._compute(self._processor.process, batch, admission)
         await self._commit(outcome)
         if outcome.updates is not None:
             self._monitor.observe(outcome.updates, outcome.readings, time.monotonic() - fetched_at)
@@ -284,6 +287,7 @@ class StreamTask:
             self._shared.throttle.warn(
                 (name, reason), "dead letters", fleet=name, reason=reason, count=count, **facts
             )
+        await self._residents.follow_up(admission, batch.used)
 
     async def _commit(self, outcome: Outcome) -> None:
         offsets = self._group_offsets_due() if self._shared.kafka.exactly_once else {}
@@ -302,19 +306,13 @@ class StreamTask:
         due = processor.checkpoints.due(processor.step, time.time())
         if len(due):
             await self._commit(await self._compute(processor.save, due))
-        # With a backlog, a silent asset's readings may just not have been reached.
-        if expire_after and self._inputs.is_caught_up:
-            waiting = set(self._inputs.buffer.asset.tolist())
-            silent = [
-                asset
-                for asset in processor.checkpoints.silent_since(time.time() - expire_after)
-                if asset not in waiting
-            ]
-            if silent:
-                self._monitor.forget(self._fleet.name, silent)
-                await self._commit(await self._compute(processor.expire, silent))
-                await self._shared.owners.release(self._fleet.name, self._partition, silent)
-                self.log.info("expired idle assets", count=len(silent), first=silent[0])
+        await self._residents.claim_again()
+        if self._inputs.is_caught_up:
+            gone = await self._residents.hand_over(self._inputs.buffer)
+            if expire_after:
+                gone += await self._residents.expire(expire_after, self._inputs.buffer)
+            if gone:
+                self._monitor.forget(self._fleet.name, gone)
 
     def _group_offsets_due(self) -> dict[TopicPartition, int]:
         """The journal holds the offsets that count. These follow it, for tools that watch a group's lag."""

@@ -1,6 +1,5 @@
 """One partition number of a fleet's topics, read, decoded and merged into batches for the engine."""
 
-import asyncio
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
@@ -64,14 +63,9 @@ class PartitionGroup:
         return offsets
 
     async def fill(self) -> None:
-        if len(self.cursors) == 1:
-            return await self.cursors[0].fill()
-        fills = [asyncio.create_task(cursor.fill()) for cursor in self.cursors]
-        try:
-            await asyncio.gather(*fills)
-        finally:
-            for fill in fills:
-                fill.cancel()
+        """The others come after the first topic, so all that was produced before its readings is seen too."""
+        for cursor in self.cursors:
+            await cursor.fill()
 
     def read(self, topic: int, most: int, now: float) -> list[DeadLetter]:
         """Move fetched messages to the buffer, and return those that hold no reading."""

@@ -66,9 +66,9 @@ class Checkpoints:
 
     def remove(self, assets: Iterable[str]) -> None:
         for asset in assets:
-            number = self.numbers.pop(asset)
-            del self._names[number]
-            self._rows[number] = _UNUSED
+            if (number := self.numbers.pop(asset, None)) is not None:
+                del self._names[number]
+                self._rows[number] = _UNUSED
 
     def lacks(self, numbers: Array, steps: Array | int) -> Array:
         """Whether each of these is one of ours, with a snapshot from before the step."""
@@ -137,6 +137,9 @@ class Checkpoints:
             SavedAsset(number, step, next_seq, heard_at, snapshot)
             for number, next_seq, heard_at, snapshot in zip(*columns, snapshots, strict=True)
         ]
+
+    def heard_at(self, asset: str) -> float:
+        return float(self._rows["heard_at"][self.numbers[asset]]) if asset in self.numbers else -np.inf
 
     def silent_since(self, moment: float) -> list[str]:
         return self.names_of(np.flatnonzero(self._rows["heard_at"] < moment)[: 10 * MOST_AT_ONCE])
