@@ -4,7 +4,7 @@ Every timestamp goes through whole microseconds, so each spelling of an instant 
 """
 
 import re
-from datetime import UTC, datetime, timedelta, timezone
+from datetime import UTC, date, datetime, timedelta, timezone
 from itertools import repeat
 from operator import attrgetter, itemgetter, sub
 from typing import Any
@@ -19,7 +19,12 @@ from streamrul.formats.cells import BadValue, fold, parse_number, shown
 PER_SECOND = {"epoch_s": 1.0, "epoch_ms": 1e3, "epoch_us": 1e6, "epoch_ns": 1e9}
 FIRST_SECOND, LAST_SECOND = -62_135_596_800.0, 253_402_300_799.0  # of the years 1 to 9999
 _EPOCH_LIKE = (6e8, 4.2e9)  # seconds: the years 1989 to 2103
+# A count from 1970 in the wrong unit is off by a factor of ten or more, which puts today in 1975 or in 2530.
+_PLAUSIBLE = (315_532_800.0, 7_258_118_400.0)  # seconds: the years 1980 to 2199
+_PLAUSIBLE_EXCEL = (3654, 109_575)  # days: the years 1910 to 2199
+_UNITS_PER_SECOND = [10.0**power for power in range(-1, 10)]  # all that Telegraf has, from 10 s to 1 ns
 _LARGEST_TIME = 1e30
+_UNIX_DAY_0 = datetime(1970, 1, 1)
 _EXCEL_DAY_0 = datetime(1899, 12, 30)
 _MONTH_NAMES = "january february march april may june july august september october november december"
 _MONTHS = {
@@ -41,6 +46,7 @@ _DATE = re.compile(
     r" ?(?P<half>[ap]m)? ?(?P<utc>z|utc|gmt)? ?(?:(?P<sign>[+-])(?P<hours>\d\d?):?(?P<minutes>\d\d)?)?)?",
     re.ASCII,
 )
+_END_OF_DAY = re.compile(r"(?<=[ Tt_])24(?=:00(?::00(?:[.,]0++)?)?(?![\d:.,]))")
 
 Time = tuple[float, bool, float]
 """The time in the fleet's unit, whether it was a timestamp, and how much later it would be if it lay in the
@@ -49,6 +55,24 @@ second pass through an hour that the end of summer time repeats (otherwise 0).""
 
 class EpochSeconds(float):
     """A time that its format defines as counted from the Unix epoch."""
+
+
+class Duration(float):
+    """Seconds that its format defines as a length of time."""
+
+
+def without_zone(seconds: float) -> str | EpochSeconds:
+    """What a wall clock showed, from its count since 1970. An implausible count stays one, to be refused."""
+    if not _PLAUSIBLE[0] <= seconds < _PLAUSIBLE[1]:
+        return EpochSeconds(seconds)
+    return (_UNIX_DAY_0 + timedelta(seconds=seconds)).isoformat()
+
+
+def in_any_unit(number: float) -> EpochSeconds | None:
+    """The date of our era that this counts in some power of ten of a second. At most one of them fits."""
+    low, high = _EPOCH_LIKE
+    fitting = (number / scale for scale in _UNITS_PER_SECOND if low <= number / scale < high)
+    return next(map(EpochSeconds, fitting), None)
 
 
 def epoch_format(number: float) -> str | None:
@@ -73,6 +97,9 @@ class TimeParser:
         self._format = settings.time_format
         self._pattern = self._format if self._format and "%" in self._format else None
         self._zone = UTC if settings.time_zone == "UTC" else ZoneInfo(settings.time_zone)
+        self._largest_plain = _LARGEST_TIME  # from here on, a number needs `time_format` to say what it is
+        if self._seconds and not self._format:
+            self._largest_plain = _EPOCH_LIKE[1 if self._unit == "s" else 0]
 
     def numbers(self, numbers: Array) -> tuple[Array, bool]:
         """Many numbers at once, and whether they are timestamps. NaN where `parse` must have a look."""
@@ -83,10 +110,12 @@ class TimeParser:
             return np.where(usual, seconds / self.unit_seconds(), np.nan), True
         if self._pattern or self._format == "excel":
             return np.full(len(numbers), np.nan), True
-        limit = _EPOCH_LIKE[0] if self._seconds and not self._format else _LARGEST_TIME
-        if self._unit == "s":
-            limit = max(limit, _EPOCH_LIKE[1])
-        return np.where(np.abs(numbers) < limit, numbers, np.nan), False
+        return np.where(np.abs(numbers) < self._largest_plain, numbers, np.nan), False
+
+    def instants(self, seconds: Array) -> Array:
+        """Many `EpochSeconds` at once. NaN where `parse` must have a look."""
+        plausible = np.where((seconds >= _PLAUSIBLE[0]) & (seconds < _PLAUSIBLE[1]), seconds, np.nan)
+        return _whole_microseconds(plausible, 1.0) / (self._seconds or np.nan)
 
     def iso_timestamps(self, texts: list[str]) -> Array:
         """Many at once, where all are plain ISO 8601. NaN where `parse` must have a look."""
@@ -96,7 +125,7 @@ class TimeParser:
                 moments = list(map(datetime.fromisoformat, texts))
                 zones = set(map(attrgetter("tzinfo"), moments))
                 if zones == {None} and self._zone is UTC:
-                    spans = map(sub, moments, repeat(datetime(1970, 1, 1)))
+                    spans = map(sub, moments, repeat(_UNIX_DAY_0))
                     return np.fromiter(map(timedelta.total_seconds, spans), np.float64) / self._seconds
                 if None not in zones:
                     return np.fromiter(map(datetime.timestamp, moments), np.float64) / self._seconds
@@ -108,7 +137,10 @@ class TimeParser:
         if type(value) is str:
             return self._text(value, decimal)
         if type(value) is EpochSeconds:
-            return self._epoch(value, 1.0)
+            advice = "its producer has the wrong unit or never set it; see fields.time and time_format"
+            return self._epoch(value, 1.0, advice)
+        if type(value) is Duration:
+            return value / self.unit_seconds(), False, 0.0
         if type(value) in (int, float):
             return self._number(value)
         raise BadValue("bad_time", f"the time is {shown(value)}, not a number or a timestamp")
@@ -119,8 +151,11 @@ class TimeParser:
         if self._pattern:
             return self._text(str(int(number) if number == int(number) else number), ".")
         if self._format == "excel":
-            if not 0 <= number < 1e6:
-                raise BadValue("bad_time", f"the time {shown(number)} is not a spreadsheet date")
+            if not _PLAUSIBLE_EXCEL[0] <= number < _PLAUSIBLE_EXCEL[1]:
+                raise BadValue(
+                    "bad_time",
+                    f"the time {shown(number)} is not a spreadsheet date from 1910 to 2199; see time_format",
+                )
             return self._moment(_EXCEL_DAY_0 + timedelta(milliseconds=round(number * 86_400_000)))
         likely = epoch_format(number) if self._seconds and self._format != "number" else None
         if likely and likely != (self._format or f"epoch_{self._unit}"):
@@ -130,46 +165,58 @@ class TimeParser:
                 f'{self._format or repr(self._unit)}; set time_format = "{likely}"',
             )
         if self._format in PER_SECOND:
-            return self._epoch(float(number), PER_SECOND[self._format])
+            advice = f'check time_format = "{self._format}"; times since some start of your own need none'
+            return self._epoch(float(number), PER_SECOND[self._format], advice)
+        if abs(number) >= self._largest_plain:
+            raise BadValue(
+                "bad_time",
+                f"the time {number:.0f} is too large to be in {self._unit!r}, and is no epoch number; give "
+                'time_format a pattern such as "%Y%m%d%H%M", or set time_format = "number" if it is right',
+            )
         return float(number), False, 0.0
 
-    def _epoch(self, number: float, scale: float) -> Time:
-        if not FIRST_SECOND <= number / scale <= LAST_SECOND:
-            raise BadValue(
-                "bad_time", f"the time {number:.6g} is outside the years 1 to 9999; see time_format"
-            )
+    def _epoch(self, number: float, scale: float, advice: str) -> Time:
+        if not _PLAUSIBLE[0] <= number / scale < _PLAUSIBLE[1]:
+            when = f"{number / scale:.6g} seconds from 1970"
+            raise BadValue("bad_time", f"the time, {when}, is outside the years 1980 to 2199: {advice}")
         return float(_whole_microseconds(number, scale)) / self.unit_seconds(), True, 0.0
 
     def _text(self, text: str, decimal: str) -> Time:
+        if "24:00" in text and (midnight := _END_OF_DAY.sub("00", text)) != text:
+            moment = self._date(midnight, decimal)
+            if isinstance(moment, datetime) and moment.date() < date.max:
+                return self._moment(moment + timedelta(days=1))
+        moment = self._date(text, decimal)
+        return self._moment(moment) if isinstance(moment, datetime) else self._number(moment)
+
+    def _date(self, text: str, decimal: str) -> datetime | float:
+        """Or the number that the text spells."""
         if self._pattern:
             try:
-                return self._moment(datetime.strptime(text.strip(), self._pattern))
+                return datetime.strptime(text.strip(), self._pattern)
             except (ValueError, re.error):
                 pass  # messages may well be in ISO 8601 where the history is not
         if text[4:5] == "-":
             try:
-                moment = datetime.fromisoformat(text)
+                return datetime.fromisoformat(text)
             except ValueError:
                 pass
-            else:
-                return self._moment(moment)
         if self._pattern:
             raise BadValue("bad_time", f"the time {shown(text)} does not fit time_format {self._pattern!r}")
         match = _DATE.fullmatch(fold(text)) if len(text) < 100 else None
         if match:
-            return self._moment(self._spelled_out(match, text))
+            return self._spelled_out(match, text)
         number = parse_number(text, decimal)
         if number is not None:
-            return self._number(number)
+            return number
         try:
-            moment = datetime.fromisoformat(text.strip())
+            return datetime.fromisoformat(text.strip())
         except ValueError:
             raise BadValue(
                 "bad_time",
                 f"the time {shown(text)} is not a number or a known spelling of a date; "
                 'give time_format a pattern such as "%d.%m.%Y %H:%M"',
             ) from None
-        return self._moment(moment)
 
     def _spelled_out(self, match: re.Match[str], text: str) -> datetime:
         first, second, third = match["a"], match["b"], match["c"]
@@ -229,8 +276,8 @@ class TimeParser:
         if self._seconds is None:
             raise BadValue(
                 "bad_time",
-                f"the time is a timestamp, but time_unit is the count {self._unit!r}; "
-                "timestamps need s, min, h or d",
+                f"the time is a timestamp or a duration, but time_unit is the count {self._unit!r}; "
+                "these need s, min, h or d",
             )
         return self._seconds
 

@@ -7,7 +7,7 @@ from hypothesis import strategies as st
 
 from streamrul.config.inputs import InputSettings
 from streamrul.formats.cells import BadValue
-from streamrul.formats.times import TimeParser
+from streamrul.formats.times import EpochSeconds, TimeParser
 from tests.formats.samples import NOON
 
 
@@ -23,6 +23,9 @@ def parse(value, **settings):
         ("2026-01-05 07:00", {"time_zone": "America/New_York"}),
         ("2026-01-05 12:00:00 UTC", {"time_zone": "Asia/Tokyo"}),
         ("20260105T120000Z", {}),
+        ("2026-01-04T24:00:00-12:00", {"time_zone": "UTC"}),
+        ("04.01.2026 24:00", {"time_zone": "Etc/GMT+12"}),
+        ("04|01|2026 24:00:00", {"time_zone": "Etc/GMT+12", "time_format": "%d|%m|%Y %H:%M:%S"}),
         ("2026/1/5 12:00", {}),
         ("2026年1月5日 12:00", {}),
         ("05.01.2026 12:00:00,0", {}),
@@ -55,6 +58,15 @@ def test_spellings_of_one_instant(value, settings):
         (NOON, {"time_unit": "h"}, 'time_format = "epoch_s"'),
         (NOON, {"time_format": "epoch_ms"}, 'time_format = "epoch_s"'),
         (NOON * 1000, {"time_format": "epoch_s"}, 'time_format = "epoch_ms"'),
+        (NOON * 100, {"time_format": "epoch_ms"}, 'years 1980 to 2199: check time_format = "epoch_ms"'),
+        (NOON * 10, {"time_format": "epoch_s"}, "time_format"),
+        (412, {"time_format": "epoch_s", "time_unit": "h"}, "time_format"),
+        (0, {"time_format": "epoch_us"}, "time_format"),
+        (NOON * 100, {"time_unit": "h"}, "too large to be in 'h'.*time_format"),
+        (202601051200, {}, "time_format a pattern"),
+        (412, {"time_format": "excel"}, "time_format"),
+        (EpochSeconds(NOON / 1000), {}, "wrong unit.*fields.time"),
+        ("2026-01-04 24:00:01", {}, "not a real date"),
         ("5 past 12", {"time_format": "%H:%M"}, "time_format"),
     ],
 )
@@ -78,6 +90,8 @@ def test_every_route_gives_the_same_float(milliseconds):
     times = [parser.parse(value)[0] for value in (milliseconds, *texts)]
     times += [parser.iso_timestamps([text])[0] for text in texts[:2]]
     times += [parser.numbers(np.array([float(milliseconds)]))[0][0]]
+    seconds = EpochSeconds(milliseconds / 1000)
+    times += [parser.parse(seconds)[0], parser.instants(np.array([seconds]))[0]]
     assert set(times) == {milliseconds / 1000 / 3600}
 
 
