@@ -38,19 +38,33 @@ def classpath(*artifacts):
     return os.pathsep.join(map(str, sorted(folder.glob("*.jar"))))
 
 
-def _download(artifacts, folder):
-    def coordinates(artifact):
-        parts = zip(("groupId", "artifactId", "version"), artifact.split(":"), strict=True)
-        return "".join(f"<{tag}>{text}</{tag}>" for tag, text in parts)
+def artifact(coordinates):
+    """One file, by "group:artifact:version[:type:classifier]", without what it depends on."""
+    folder = CACHE / "-".join(coordinates.split(":")[1:])
+    with locked(folder):
+        if not folder.is_dir():
+            _run_maven(f"dependency:copy -Dartifact={coordinates}", "", folder)
+    return next(folder.glob(f"{coordinates.split(':')[1]}*"))
 
-    dependencies = "".join(f"<dependency>{coordinates(artifact)}</dependency>" for artifact in artifacts)
+
+def _download(artifacts, folder):
+    dependencies = "".join(f"<dependency>{_as_xml(artifact)}</dependency>" for artifact in artifacts)
+    _run_maven("dependency:copy-dependencies -DincludeScope=runtime", dependencies, folder)
+
+
+def _as_xml(coordinates):
+    parts = zip(("groupId", "artifactId", "version"), coordinates.split(":"), strict=True)
+    return "".join(f"<{tag}>{text}</{tag}>" for tag, text in parts)
+
+
+def _run_maven(goal, dependencies, folder):
     with tempfile.TemporaryDirectory(dir=CACHE) as scratch:
         Path(scratch, "pom.xml").write_text(
-            f"<project><modelVersion>4.0.0</modelVersion>{coordinates('tests:jars:1')}"
+            f"<project><modelVersion>4.0.0</modelVersion>{_as_xml('tests:jars:1')}"
             f"<dependencies>{dependencies}</dependencies></project>"
         )
-        command = "mvn -q -B dependency:copy-dependencies -DincludeScope=runtime -DoutputDirectory=jars"
+        command = f"mvn -q -B {goal} -DoutputDirectory=jars"
         maven = subprocess.run(command.split(), cwd=scratch, capture_output=True, text=True, timeout=900)
         if maven.returncode:
-            raise RuntimeError(f"Maven could not get {artifacts}: {maven.stdout[-2000:]}")
+            raise RuntimeError(f"Maven could not get {folder.name}: {maven.stdout[-2000:]}")
         Path(scratch, "jars").rename(folder)

@@ -14,8 +14,11 @@ from streamrul.formats.files.message_dumps import Messages
 from streamrul.formats.files.raw_table import RawTable
 from streamrul.formats.files.reader import open_source
 from streamrul.formats.files.source import Source
-from streamrul.formats.messages.envelopes import METRIC_TIME, OUTER, Record, open_envelope, records_of
+from streamrul.formats.messages.connect import open_envelope
+from streamrul.formats.messages.envelopes import OUTER, Record, own_fields, records_of
+from streamrul.formats.messages.logical_types import scaled_decimal
 from streamrul.formats.messages.payloads import parse_payload
+from streamrul.formats.messages.telegraf import METRIC_TIME
 from streamrul.formats.times import FIRST_SECOND, LAST_SECOND, EpochSeconds
 
 _MOST_CELLS = 3_000_000
@@ -69,11 +72,11 @@ def _of_messages(source: Source, place: str, batches: Iterator[Messages]) -> Sam
     for messages, lines in batches:
         for message, line in zip(messages, lines, strict=True):
             try:
-                document = parse_payload(message)
+                document = parse_payload(message) if type(message) is bytes else message
                 if not rows:
                     sample.readings_path = _list_of_readings(open_envelope(document))
                 for record in records_of(document, sample.readings_path, None):
-                    sample.has_metric_time |= METRIC_TIME in record and "time" not in record
+                    sample.has_metric_time |= record.get(METRIC_TIME) is not None
                     rows.append(_leaves(record))
             except BadValue as error:
                 raise source.error(f"{place} {line}: {error}") from None
@@ -95,11 +98,9 @@ def _list_of_readings(node: Any, path: str = "") -> str | None:
 
 def _leaves(record: Record, prefix: str = "") -> dict[str, str]:
     leaves = _leaves(record[OUTER]) if OUTER in record else {}
-    if METRIC_TIME in record:
-        own = {key: entry for key, entry in record.items() if key not in ("tags", "fields", "timestamp")}
-        record = {"time": record[METRIC_TIME]} | own
-    for key, entry in record.items():
-        if not isinstance(key, str) or entry is None or isinstance(entry, list):
+    for key, entry in own_fields(record).items():
+        entry = scaled_decimal(entry)
+        if not isinstance(key, str) or entry is None or isinstance(entry, list | bytes):
             continue
         if isinstance(entry, dict) and "IsSystem" in entry:  # a state of PI, in place of a number
             leaves[prefix + key] = "Bad" if entry["IsSystem"] else str(entry.get("Value"))

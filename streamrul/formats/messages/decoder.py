@@ -1,13 +1,14 @@
 """From Kafka messages to readings.
 
-Each message is first opened into flat records. Then a whole batch is converted one field at a time, in bulk
-where the values are of the usual types and one by one where they are not.
+Each message is first unpacked, if a schema describes it, and opened into flat records. Then a whole batch is
+converted one field at a time, in bulk where the values are of the usual types and one by one where not.
 """
 
-from collections.abc import Sequence
-from dataclasses import dataclass
+import logging
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
 from itertools import repeat
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import orjson
@@ -16,11 +17,16 @@ from streamrul.arrays import Array
 from streamrul.config.fleet import Fleet
 from streamrul.config.inputs import OWN_FIELDS, SECONDS_PER_UNIT
 from streamrul.formats.cells import JOINERS, MAX_ID_LENGTH, BadValue, Vocabulary, asset_id
-from streamrul.formats.messages.envelopes import METRIC_TIME, Record, look_up, open_envelope, records_of
+from streamrul.formats.messages.envelopes import TELLTALE_FIELDS, Record, look_up, records_of
+from streamrul.formats.messages.framing import Headers
+from streamrul.formats.messages.keys import is_row_key, open_key
+from streamrul.formats.messages.logical_types import scaled_decimal
 from streamrul.formats.messages.marks import TAGGED, MarkFinder
-from streamrul.formats.messages.payloads import parse_json, parse_payload
-from streamrul.formats.times import EpochSeconds, TimeParser
-from streamrul.records import Readings
+from streamrul.formats.messages.payloads import parse_payload, too_large
+from streamrul.formats.messages.schemas.unpacking import Schemas, SchemasNeeded, Unpacker
+from streamrul.formats.messages.telegraf import METRIC_TIME, SERIES, MixUps
+from streamrul.formats.times import Duration, EpochSeconds, TimeParser
+from streamrul.records import MARKED_BAD, Readings
 
 REASONS = (
     "empty",
@@ -28,6 +34,9 @@ REASONS = (
     "too_deep",
     "not_json",
     "binary",
+    "unknown_schema",
+    "bad_schema",
+    "schema_mismatch",
     "no_asset",
     "id_too_long",
     "no_time",
@@ -37,6 +46,7 @@ REASONS = (
 )
 MAX_READINGS = 20_000
 _RUN = 32
+_notes = logging.getLogger("streamrul.files")
 _NUMBERS = {float, int, type(None)}
 _USUAL_TIME_NAMES = ("timestamp", "Timestamp", "ts", "Time", "datetime", "date", "@timestamp")
 
@@ -57,11 +67,27 @@ class Decoded:
     bad: list[BadMessage]  # in order; a bad message gives no readings at all
 
 
-class MessageDecoder:
-    """Keeps no state: a message's outcome depends on its own value, key and timestamp alone."""
+class _Batch(NamedTuple):
+    """Messages, as columns."""
 
-    def __init__(self, fleet: Fleet) -> None:
+    values: Sequence[Any]
+    keys: Sequence[bytes | None]
+    timestamps_ms: Sequence[int | None] | Array
+    headers: Sequence[Headers]
+
+
+class MessageDecoder:
+    """A message's outcome depends on its own value, key, timestamp and headers alone, and on its schemas."""
+
+    def __init__(
+        self,
+        fleet: Fleet,
+        schemas: Schemas | None = None,
+        warn: Callable[[str], object] = _notes.warning,
+    ) -> None:
+        self._unpacker = Unpacker(schemas) if schemas else None
         self._fleet = fleet
+        self._mix_ups = MixUps(warn)
         self._words = Vocabulary(fleet)
         self._marks = MarkFinder(fleet)
         self._times = TimeParser(fleet)
@@ -70,17 +96,44 @@ class MessageDecoder:
 
     def decode(
         self,
-        values: Sequence[bytes | None],
+        values: Sequence[Any],
         keys: Sequence[bytes | None] | None = None,
         timestamps_ms: Sequence[int | None] | Array | None = None,
+        headers: Sequence[Headers] | None = None,
     ) -> Decoded:
+        """A value is bytes, None, or a document that is already unpacked. May raise `SchemasNeeded`."""
+        nothing = [None] * len(values)
+        timestamps_ms = nothing if timestamps_ms is None else timestamps_ms
+        batch = _Batch(values, keys or nothing, timestamps_ms, headers or [()] * len(values))
+        if self._unpacker is None or not values:
+            return self._decode(batch)
+        parts, start = [], 0
+        while start < len(values):
+            unpacked = self._unpacker.unpack_values(values[start:], batch.headers[start:])
+            part = _Batch(unpacked, *(column[start : start + len(unpacked)] for column in batch[1:]))
+            parts.append((start, self._decode(part)))
+            start += len(unpacked)
+        self._unpacker.finish()
+        return _joined_parts(parts)
+
+    async def decode_fetching(self, *columns: Any) -> Decoded:
+        """As `decode`, asking the registry for what it lacks. May raise `RegistryDown`."""
+        while True:
+            try:
+                return self.decode(*columns)
+            except SchemasNeeded as needed:
+                await needed.fetch()
+
+    def _decode(self, batch: _Batch) -> Decoded:
         bad: dict[int, BadValue] = {}
-        records, message = self._flat_records(values), np.arange(len(values))
+        records, message = self._flat_records(batch.values), np.arange(len(batch.values))
+        has_metrics = False
         if records is None:
-            records, message = self._open_each(values, bad)
+            records, message = self._open_each(batch, bad)
+            has_metrics = any(METRIC_TIME in record for record in records)
         faults: _Faults = {}
-        assets = self._assets(records, message, keys, faults)
-        time, stamped = self._read_times(records, message, timestamps_ms, faults)
+        assets = self._assets(records, message, batch, faults)
+        time, stamped = self._read_times(records, message, batch.timestamps_ms, has_metrics, faults)
         self._marks.apply(records)
         signals = np.empty((len(records), len(self._fleet.signals)))
         for at, name in enumerate(self._fleet.signals):
@@ -89,6 +142,8 @@ class MessageDecoder:
             signals[np.isin(signals, self._words.sentinels)] = np.nan
         event, age = self._events(records, faults), self._numbers("age", records, faults)
         readings = Readings(assets, time, signals, event, age, stamped)
+        if has_metrics:
+            self._watch_series(records, readings, faults)
         if faults:
             for at in sorted(faults):
                 bad.setdefault(int(message[at]), faults[at])
@@ -100,21 +155,28 @@ class MessageDecoder:
         return Decoded(readings, message, refused)
 
     def _flat_records(self, values: Sequence[Any]) -> list[Record] | None:
-        """The usual batch, in which every message is one JSON object with nothing nested."""
+        """The usual batch, in which every message is one record, with nothing around it."""
         if self._fleet.long_form or self._fleet.readings_path:
             return None
+        records = self._flat_json(values) if values and type(values[0]) is bytes else list(values)
+        if records is None or not set(map(type, records)) <= {dict}:
+            return None
+        return records if TELLTALE_FIELDS.isdisjoint(set().union(*records)) else None
+
+    def _flat_json(self, values: Sequence[Any]) -> list[Any] | None:
+        """With nothing nested, there is no depth to check."""
         try:
-            if max(map(len, values), default=0) > self._fleet.max_message_bytes:
+            if max(map(len, values)) > self._fleet.max_message_bytes:
                 return None
             joined = b"".join(values)
             if b"[" in joined or np.count_nonzero(np.frombuffer(joined, np.uint8) == ord("{")) != len(values):
                 return None
-            records = list(map(orjson.loads, values))
+            return list(map(orjson.loads, values))
         except (TypeError, orjson.JSONDecodeError):
             return None
-        return records if set(map(type, records)) <= {dict} else None
 
-    def _open_each(self, values: Sequence[bytes | None], bad: _Faults) -> tuple[list[Record], Array]:
+    def _open_each(self, batch: _Batch, bad: _Faults) -> tuple[list[Record], Array]:
+        values = batch.values
         records: list[Record] = []
         message: list[int] = []
         for start in range(0, len(values), _RUN):
@@ -125,8 +187,13 @@ class MessageDecoder:
                 message += range(start, start + len(flat))
                 continue
             for index, value in enumerate(values[start : start + _RUN], start):
+                if type(value) is BadValue:
+                    bad[index] = value
+                    continue
+                if value is None and is_row_key(batch.keys[index], batch.headers[index]):
+                    continue  # the tombstone that follows a delete
                 try:
-                    opened = self._open(value or b"")
+                    opened = self._open(b"" if value is None else value)
                 except BadValue as error:
                     bad[index] = error
                 else:
@@ -134,14 +201,12 @@ class MessageDecoder:
                     message += [index] * len(opened)
         return records, np.array(message, np.int64)
 
-    def _open(self, value: bytes) -> list[Record]:
+    def _open(self, value: Any) -> list[Record]:
         fleet, opened = self._fleet, []
-        if len(value) > fleet.max_message_bytes:
-            limit = fleet.max_message_bytes
-            raise BadValue("too_large", f"the message has {len(value)} bytes; max_message_bytes is {limit}")
-        for count, record in enumerate(
-            records_of(parse_payload(value), fleet.readings_path, fleet.time_format)
-        ):
+        if type(value) is bytes and len(value) > fleet.max_message_bytes:
+            raise too_large(len(value), fleet.max_message_bytes)
+        document = parse_payload(value) if type(value) is bytes else value
+        for count, record in enumerate(records_of(document, fleet.readings_path, fleet.time_format)):
             if count == MAX_READINGS:
                 raise BadValue("too_large", f"the message holds more than {MAX_READINGS} readings")
             if fleet.long_form and type(tag := look_up(record, fleet.long_form.tag)) in (str, int):
@@ -154,6 +219,12 @@ class MessageDecoder:
     def _is_ours(self, metric: Record) -> bool:
         """A Telegraf topic often carries other measurements too."""
         return any(look_up(metric, path) is not None for path in self._carried)
+
+    def _watch_series(self, records: list[Record], readings: Readings, faults: _Faults) -> None:
+        names, times = list(self._fleet.signals), readings.time.tolist()
+        for at, signal in np.argwhere(~np.isnan(readings.values)).tolist():
+            if at not in faults and SERIES in records[at]:
+                self._mix_ups.watch(readings.assets[at], names[signal], records[at][SERIES], times[at])
 
     def _widen(self, record: Record, value_path: str, asset: str | None, name: str) -> Record:
         value, path = look_up(record, value_path), self._spellings[name][0][0]
@@ -176,22 +247,28 @@ class MessageDecoder:
             return list(map(look_up, records, repeat(path)))
         return list(map(dict.get, records, repeat(path)))
 
-    def _assets(
-        self, records: list[Record], message: Array, keys: Sequence[bytes | None] | None, faults: _Faults
-    ) -> list[str]:
+    def _assets(self, records: list[Record], message: Array, batch: _Batch, faults: _Faults) -> list[str]:
         column = self._column("asset", records)
         if _are_plain_ids(column):
             return column
-        for at, given in enumerate(column):
+        of_keys: dict[bytes | None, str] = {}
+        for at, (given, index) in enumerate(zip(column, message.tolist(), strict=True)):
             try:
-                if given is None:
-                    given = self._asset_of_key(None if keys is None else keys[message[at]])
-                column[at] = asset_id(given)
+                if given is not None:
+                    column[at] = asset_id(scaled_decimal(given))
+                    continue
+                key, headers = batch.keys[index], batch.headers[index]
+                if self._unpacker and headers:  # which may name the key's schema
+                    column[at] = asset_id(self._asset_of_key(key, headers))
+                else:
+                    column[at] = of_keys.get(key) or of_keys.setdefault(
+                        key, asset_id(self._asset_of_key(key, ()))
+                    )
             except BadValue as error:
                 faults.setdefault(at, error)
         return column
 
-    def _asset_of_key(self, key: bytes | None) -> Any:
+    def _asset_of_key(self, key: bytes | None, headers: Headers) -> Any:
         if self._fleet.asset_id is not None and "{file}" not in self._fleet.asset_id:
             return self._fleet.asset_id
         if not key:
@@ -200,25 +277,29 @@ class MessageDecoder:
             )
         if len(key) > self._fleet.max_message_bytes:
             raise BadValue("too_large", f"the key has {len(key)} bytes; see max_message_bytes")
-        try:
-            given = open_envelope(parse_json(key)) if key[:1] in (b"{", b'"') else key.decode()
-        except (BadValue, UnicodeDecodeError):
-            given = key.decode(errors="replace")
+        given = open_key(key, headers, self._unpacker)
         if type(given) is dict:
             found = self._column("asset", [given])[0]
-            return next(iter(given.values())) if found is None and len(given) == 1 else found
+            given = next(iter(given.values())) if found is None and len(given) == 1 else found
+            return scaled_decimal(given)
         if type(given) is str and ("\0" in given or "\ufffd" in given):
             raise BadValue("no_asset", f"there is no {self._called('asset')} field, and the key is not text")
         return given
 
     def _read_times(
-        self, records: list[Record], message: Array, timestamps_ms: Any, faults: _Faults
+        self, records: list[Record], message: Array, timestamps_ms: Any, has_metrics: bool, faults: _Faults
     ) -> tuple[Array, Array]:
         column = self._column("time", records)
+        if has_metrics and "time" not in self._fleet.fields and self._fleet.time_unit in SECONDS_PER_UNIT:
+            # A metric's own time goes before a field or tag that happens to be called "time".
+            own = [record.get(METRIC_TIME) for record in records]
+            column = [other if stamp is None else stamp for stamp, other in zip(own, column, strict=True)]
         time, stamped = np.full(len(column), np.nan), np.zeros(len(column), np.bool_)
         kinds = set(map(type, column))
         if kinds <= _NUMBERS:
             time, stamped[:] = self._times.numbers(np.array(column, np.float64))
+        elif kinds == {EpochSeconds}:
+            time, stamped[:] = self._times.instants(np.array(column, np.float64)), True
         elif kinds == {str}:
             time, stamped[:] = self._times.iso_timestamps(column), True
         unread = np.flatnonzero(np.isnan(time)).tolist()
@@ -228,11 +309,11 @@ class MessageDecoder:
             try:
                 if given is None:
                     given = self._other_time(records[at], _sent(timestamps_ms, message[at]))
-                moment, is_stamp, repeated = parse(given)
+                moment, is_stamp, repeated = parse(scaled_decimal(given))
                 if repeated and (sent := _sent(timestamps_ms, message[at])):
                     # When summer time ends, only the record's own time can tell the two passes apart.
                     later = self._times.second_pass(moment, repeated)
-                    if abs(parse(sent)[0] - later) < 0.5 * repeated:
+                    if abs(sent / self._times.unit_seconds() - later) < 0.5 * repeated:
                         moment = later
             except BadValue as error:
                 faults.setdefault(at, error)
@@ -265,11 +346,20 @@ class MessageDecoder:
         if not kinds <= _NUMBERS:
             for at, given in enumerate(column):
                 try:
-                    column[at] = self._words.number(name, given)
+                    column[at] = self._number(name, given)
                 except BadValue as error:
                     faults.setdefault(at, error)
                     column[at] = None
-        return np.array(column, np.float64)
+        numbers = np.array(column, np.float64)
+        for at in np.flatnonzero(np.isinf(numbers)).tolist():
+            if column[at] is not MARKED_BAD:  # Avro and Protobuf can send an infinity; in JSON it is null
+                numbers[at] = np.nan
+        return numbers
+
+    def _number(self, name: str, given: Any) -> float:
+        if type(given) is Duration:
+            return given / self._times.unit_seconds() if name == "age" else float(given)
+        return self._words.number(name, scaled_decimal(given))
 
     def _events(self, records: list[Record], faults: _Faults) -> Array:
         column, events = self._column("event", records), np.zeros(len(records), np.int8)
@@ -284,6 +374,19 @@ class MessageDecoder:
 
     def _called(self, name: str) -> str:
         return repr(self._fleet.fields.get(name, name))
+
+
+def _joined_parts(parts: list[tuple[int, Decoded]]) -> Decoded:
+    """Each part comes with the index of its first message."""
+    if len(parts) == 1:
+        return parts[0][1]
+    own = [part.readings for _, part in parts]
+    columns = ([getattr(it, name) for it in own] for name in ("time", "values", "event", "age", "stamped"))
+    return Decoded(
+        Readings([asset for it in own for asset in it.assets], *map(np.concatenate, columns)),
+        np.concatenate([start + part.message for start, part in parts]),
+        [replace(bad, index=start + bad.index) for start, part in parts for bad in part.bad],
+    )
 
 
 def _joined(name: str, parts: Sequence[Any]) -> str | None:
@@ -302,7 +405,7 @@ def _are_plain_ids(column: list[Any]) -> bool:
 
 
 def _sent(timestamps_ms: Any, index: int) -> EpochSeconds | None:
-    stamp = None if timestamps_ms is None else timestamps_ms[index]
+    stamp = timestamps_ms[index]
     return None if stamp is None or stamp < 0 else EpochSeconds(stamp / 1000)
 
 

@@ -7,6 +7,7 @@ import numpy as np
 import orjson
 
 from streamrul.formats.cells import BadValue, shown
+from streamrul.formats.messages.framing import prefix_of, varint
 from streamrul.formats.messages.line_protocol import parse_points, starts_with_point
 
 MAX_DEPTH = 64
@@ -14,19 +15,18 @@ _STRING = rb'"(?:[^"\\]|\\.)*+"?'
 _STRINGS = re.compile(_STRING, re.DOTALL)
 _NOT_FINITE = re.compile(rb"(" + _STRING + rb")|-?Infinity|NaN", re.DOTALL)
 _CONTROL = re.compile(rb"[\x00-\x08\x0e-\x1f]")
-_USE_JSON = "have the producer or its converter write JSON"
+_NAME_FILE = "name its schema file in schemas.value"
+_JSON_ENDS = (b"{}", b"[]", b'""')
 
 
 def parse_payload(value: bytes) -> Any:
-    """JSON as it is; line protocol as a list of Telegraf metrics."""
-    if value[:1] == b"\0" and value[5:6] in (b"{", b"[") and value.rstrip()[-1:] in (b"}", b"]"):
-        value = value[5:]  # JSON behind a schema registry's magic byte and schema id
-    body = value.removeprefix(b"\xef\xbb\xbf").strip()
+    """JSON as it is; JSON Lines as a list; line protocol as a list of Telegraf metrics."""
+    body = json_behind_prefix(value).removeprefix(b"\xef\xbb\xbf").strip()
     if not body:
         raise BadValue("empty", "the message has no value")
     if body[:1] in (b"{", b"["):
         try:
-            return parse_json(body)
+            return _parse_json_or_lines(body)
         except BadValue:
             if not _is_protobuf(value):  # which often starts with a line feed and a length
                 raise
@@ -39,6 +39,37 @@ def parse_payload(value: bytes) -> Any:
             if starts_with_point(text):
                 return parse_points(text)
     raise _foreign(value)
+
+
+def too_large(size: int, limit: int) -> BadValue:
+    return BadValue("too_large", f"the message has {size} bytes; max_message_bytes is {limit}")
+
+
+def json_behind_prefix(data: bytes) -> bytes:
+    """JSON needs no schema, so the prefix that names one can be dropped. Other data is left as it is."""
+    if data[:1] in (b"\0", b"\1"):
+        frame = prefix_of(data)
+        for start in (5, frame.start) if frame else (5,):
+            body = data[start:].strip()
+            if body[:1] + body[-1:] in _JSON_ENDS or body.isdigit():
+                return body
+    return data
+
+
+def _parse_json_or_lines(body: bytes) -> Any:
+    try:
+        return parse_json(body)
+    except BadValue as error:
+        lines = [line for line in map(bytes.strip, body.split(b"\n")) if line]
+        if len(lines) == 1 or lines[0][:1] + lines[0][-1:] not in _JSON_ENDS or error.reason != "not_json":
+            raise
+    documents = []
+    for number, line in enumerate(lines, 1):
+        try:
+            documents.append(parse_json(line))
+        except BadValue as error:
+            raise BadValue(error.reason, f"line {number}: {error}") from None
+    return documents
 
 
 def parse_json(body: bytes) -> Any:
@@ -62,22 +93,24 @@ def _depth(body: bytes) -> int:
 
 def _foreign(value: bytes) -> BadValue:
     if value.startswith(b"Obj\x01"):
-        return BadValue("binary", f"this is an Avro container file; {_USE_JSON}")
-    if value.startswith(b"\xc3\x01"):
-        return BadValue("binary", f"this is Avro in its single-object encoding; {_USE_JSON}")
-    if value[:1] == b"\0" and len(value) > 5:
+        return BadValue("binary", "this is an Avro container file; send each of its records as a message")
+    if frame := prefix_of(value):
+        if frame.schema.kind == "fingerprint":
+            return BadValue("binary", f"this is Avro in its single-object encoding; {_NAME_FILE}")
         # Protobuf has a list of message indexes after the schema id, nearly always the single byte 0.
-        kind = "Protobuf" if value[5] == 0 and _is_protobuf(value[6:]) else "Avro (or Protobuf)"
-        schema = int.from_bytes(value[1:5])
-        return BadValue("binary", f"this looks like {kind} with schema registry id {schema}; {_USE_JSON}")
+        data = value[frame.start :]
+        kind = "Protobuf" if data[:1] == b"\0" and _is_protobuf(data[1:]) else "Avro (or Protobuf)"
+        return BadValue(
+            "binary", f"this looks like {kind} with schema registry {frame.schema}; set registry.url"
+        )
     if value.startswith(b"\x1f\x8b"):
         return BadValue("binary", "this is gzip data; leave compression to the Kafka producer")
     if value.startswith((b"\xff\xfe", b"\xfe\xff")):
         return BadValue("not_json", "this is UTF-16 text; messages must be UTF-8")
     if _is_protobuf(value):
-        return BadValue("binary", f"this looks like Protobuf; {_USE_JSON}")
+        return BadValue("binary", f"this looks like Protobuf; {_NAME_FILE}")
     if _CONTROL.search(value):
-        return BadValue("binary", f"this is binary data, perhaps Avro without a header; {_USE_JSON}")
+        return BadValue("binary", f"this is binary data, perhaps Avro; set registry.url, or {_NAME_FILE}")
     text = value[:80].decode(errors="replace")
     return BadValue("not_json", f"neither a JSON object, a JSON list nor line protocol: {shown(text)}")
 
@@ -88,23 +121,14 @@ def _is_protobuf(value: bytes) -> bool:
         return False
     at = 0
     for _ in range(64):
-        key, at = _varint(value, at)
+        key, at = varint(value, at)
         if key < 8 or key & 7 not in (0, 1, 2, 5):
             return False
         if key & 7 in (0, 2):
-            length, at = _varint(value, at)
+            length, at = varint(value, at)
             at += length if key & 7 == 2 else 0
         else:
             at += 8 if key & 7 == 1 else 4
         if at >= len(value):
             return at == len(value)
     return True
-
-
-def _varint(value: bytes, at: int) -> tuple[int, int]:
-    number = 0
-    for place, byte in enumerate(value[at : at + 10]):
-        number |= (byte & 0x7F) << 7 * place
-        if byte < 0x80:
-            return number, at + place + 1
-    return 0, len(value) + 1

@@ -270,7 +270,8 @@ _DECODERS = [
     )
 )
 def test_no_bytes_crash_the_decoder_or_change_a_neighbour(batch):
-    batch = [(GOOD, None, None), *batch, (GOOD, None, None)]
+    good = (b'{"asset":"good","time":"2026-01-05","dp":1.5}', None, None)
+    batch = [good, *batch, good]
     for decoder in _DECODERS:
         together = decoder.decode(*zip(*batch, strict=True))
         assert {bad.reason for bad in together.bad} <= set(REASONS)
@@ -292,3 +293,24 @@ def test_bad_messages_in_a_long_batch_cost_only_themselves():
     decoded = MessageDecoder(pumps()).decode(values)
     assert [bad.index for bad in decoded.bad] == [0, 97, 194, 291]
     assert decoded.readings.time.tolist() == decoded.message.tolist() == [at for at in range(300) if at % 97]
+
+
+@pytest.mark.parametrize(
+    ("value", "key"),
+    [
+        (b'{"time":5}', b'\0\0\0\0\3"7"'),
+        (b'{"time":5}', b"\0\0\0\0\x037"),
+        (b'{"time":5}', b'\0\0\0\0\3{"id":7}'),
+        (b'{"time":5}', b'{"schema":null,"payload":"7"}'),
+        (b"\1" + bytes(range(16)) + b'{"asset":7,"time":5}', None),
+        (b"\0" + (7).to_bytes(8) + b'{"asset":7,"time":5}', None),
+    ],
+)
+def test_json_behind_a_registrys_prefix_needs_no_registry(value, key):
+    assert readings(value, key) == [("7", 5, None, None, 0)]
+
+
+def test_several_json_lines_in_one_message():
+    wrapped = b'{"schema":null,"payload":{"asset":"good","time":6}}'
+    assert [row[1] for row in readings(GOOD + b"\r\n\n" + wrapped + b"\n")] == [5, 6]
+    assert "line 2" in decode(GOOD + b"\n{").bad[0].detail

@@ -1,0 +1,1 @@
+"""Avro, Protobuf and JSON Schema, from a registry or from files. `unpacking` is the way in."""
