@@ -16,9 +16,9 @@ from confluent_kafka import Producer
 
 from streamrul.config.load import load_config
 from streamrul.daemon.kafka.client import connect
-from streamrul.daemon.kafka.connection import client_options
 from streamrul.daemon.kafka.fetching import Cursor, Fetched, Fetcher
 from streamrul.daemon.kafka.local_broker import LocalBroker
+from streamrul.daemon.kafka.security import client_options
 from streamrul.training.fit import fit_fleet
 from streamrul.training.store import save_model
 from streamrul_simulators import simulate

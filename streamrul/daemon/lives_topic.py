@@ -8,12 +8,12 @@ from streamrul.daemon.kafka.client import connect
 from streamrul.daemon.kafka.connection import (
     TRANSIENT,
     Options,
-    client_options,
     describe,
     kafka_of,
     raise_if_refused,
 )
 from streamrul.daemon.kafka.fetching import Cursor, Fetcher
+from streamrul.daemon.kafka.security import client_options
 from streamrul.daemon.kafka.topics import Topics, partition_counts
 from streamrul.daemon.logs import silence_client
 from streamrul.errors import InputError

@@ -15,13 +15,13 @@ from streamrul.daemon.kafka.client import connect
 from streamrul.daemon.kafka.connection import (
     TRANSIENT,
     back_off,
-    client_options,
     describe,
     kafka_of,
     raise_if_refused,
 )
 from streamrul.daemon.kafka.fetching import Fetcher
 from streamrul.daemon.kafka.group import Membership
+from streamrul.daemon.kafka.security import client_options
 from streamrul.daemon.kafka.topics import Topics
 from streamrul.daemon.kafka.upkeep import Upkeep
 from streamrul.daemon.kafka.writing import Writer

@@ -6,6 +6,7 @@ from streamrul.config.load import parse_config
 from streamrul.daemon.kafka.topics import Topics
 from tests.brokers import broker, noida, read_topic, tansu, unique  # noqa: F401
 from tests.daemon.harness import Threaded, by_asset, undisturbed
+from tests.daemon.secured import secured_kafka
 
 
 class Site:
@@ -70,3 +71,9 @@ def local_site(noida, logs):  # noqa: F811
 @pytest.fixture
 def tansu_site(tansu, logs):  # noqa: F811
     return Site(tansu.bootstrap)
+
+
+@pytest.fixture(scope="module")
+def secured(kafka_version, keys):
+    with secured_kafka(kafka_version, keys) as started:
+        yield started

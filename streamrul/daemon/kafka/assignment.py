@@ -111,10 +111,11 @@ def share_out(offers: Mapping[str, Offer]) -> dict[str, set[FleetPartition]]:
     # A member that was away may still believe that it holds what has since been given to another.
     for member in sorted(shares, key=lambda member: -offers[member].generation):
         for part in offers[member].held:
-            if offers[member].covers(*part) and takers.pop(part, None):
+            if offers[member].covers(*part) and part in takers:
+                del takers[part]
                 give(member, part)
     for part in sorted(takers, key=lambda part: (len(takers[part]), part)):
-        give(min(takers[part], key=lambda member: (len(shares[member]), of_fleet[member, part[0]])), part)
+        give(min((len(shares[it]), of_fleet[it, part[0]], it) for it in takers[part])[-1], part)
     while move := next_move():
         giver, taker, part = move
         shares[giver].remove(part)

@@ -1,11 +1,9 @@
-"""Reaching the cluster: security settings, and which failures are worth another try."""
+"""Reaching the cluster: which failures are worth another try."""
 
 import asyncio
-import contextlib
 import random
 import ssl
 from collections.abc import Awaitable, Iterator
-from pathlib import Path
 from typing import Any
 
 from aiokafka import errors
@@ -17,6 +15,14 @@ from streamrul.errors import InputError
 Options = dict[str, Any]
 """Keyword arguments that every aiokafka client takes. They hold the password: never log them."""
 
+
+class TokenRefused(errors.SaslAuthenticationFailed):
+    """By the token server or by the broker."""
+
+    def __str__(self) -> str:
+        return f"TokenRefused: {self.args[0]}"
+
+
 TRANSIENT = (errors.KafkaError, OSError, TimeoutError)
 REQUEST_SECONDS = 30.0
 _CLOSE_SECONDS = 3.0
@@ -27,6 +33,7 @@ _REFUSALS = {
     errors.InvalidSessionTimeoutError: "kafka.session_timeout is outside the range that the broker allows",
     errors.InconsistentGroupProtocolError: "another application uses this kafka.group",
     errors.MessageSizeTooLargeError: "a topic that the daemon writes needs a greater max.message.bytes",
+    TokenRefused: "cannot log in with OAUTHBEARER",
     errors.SaslAuthenticationFailed: "the broker refuses kafka.sasl_username with this password",
     errors.UnsupportedSaslMechanismError: "the broker does not offer this kafka.sasl_mechanism",
     errors.IllegalSaslStateError: "the broker does not use SASL on this port",
@@ -38,57 +45,6 @@ def kafka_of(config: Config) -> KafkaConfig:
     if config.kafka is None:
         raise InputError('the config needs a [kafka] table, with bootstrap = "HOST:PORT"')
     return config.kafka
-
-
-def client_options(kafka: KafkaConfig) -> Options:
-    transport = "SSL" if kafka.tls else "PLAINTEXT"
-    options: Options = {
-        "bootstrap_servers": kafka.bootstrap,
-        "client_id": "streamrul",
-        "request_timeout_ms": int(REQUEST_SECONDS * 1000),
-        "security_protocol": f"SASL_{transport}" if kafka.sasl_mechanism else transport,
-        "ssl_context": _tls_context(kafka) if kafka.tls else None,
-    }
-    if kafka.sasl_mechanism:
-        options |= {
-            "sasl_mechanism": kafka.sasl_mechanism,
-            "sasl_plain_username": kafka.sasl_username,
-            "sasl_plain_password": _password(kafka),
-        }
-    return options
-
-
-@contextlib.contextmanager
-def _reading(key: str, path: Path | None) -> Iterator[None]:
-    try:
-        yield
-    except ssl.SSLError:
-        raise InputError(f"kafka.{key}: {path} is not PEM, or the key or its password does not fit") from None
-    except OSError as error:
-        raise InputError(f"kafka.{key}: {path}: {error.strerror}") from None
-    except UnicodeDecodeError:
-        raise InputError(f"kafka.{key}: {path} is not UTF-8 text") from None
-
-
-def _tls_context(kafka: KafkaConfig) -> ssl.SSLContext:
-    with _reading("tls_ca_file", kafka.tls_ca_file):
-        context = ssl.create_default_context(cafile=kafka.tls_ca_file)
-    if kafka.tls_key_file:
-        with _reading("tls_key_file", kafka.tls_key_file):
-            kafka.tls_key_file.open("rb").close()
-    if kafka.tls_cert_file:
-        # With no password at all, OpenSSL would ask for one at the terminal.
-        password = kafka.tls_key_password.get_secret_value() if kafka.tls_key_password else ""
-        with _reading("tls_cert_file", kafka.tls_cert_file):
-            context.load_cert_chain(kafka.tls_cert_file, kafka.tls_key_file, password)
-    return context
-
-
-def _password(kafka: KafkaConfig) -> str:
-    if kafka.sasl_password_file:
-        with _reading("sasl_password_file", kafka.sasl_password_file):
-            return kafka.sasl_password_file.read_text(encoding="utf-8").rstrip("\r\n")
-    return kafka.sasl_password.get_secret_value() if kafka.sasl_password else ""
 
 
 def describe(error: BaseException) -> str:

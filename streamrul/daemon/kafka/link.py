@@ -5,10 +5,10 @@ import time
 from typing import Any, NamedTuple
 
 from aiokafka import errors
-from aiokafka.conn import AIOKafkaConnection, create_conn
 from aiokafka.protocol.api import Request
 
 from streamrul.daemon.kafka.connection import Options
+from streamrul.daemon.kafka.security import Connection
 
 _CONNECT_SECONDS = 10.0
 _NEVER_MS = 2**31  # `send` keeps the time
@@ -26,7 +26,7 @@ class Link:
     def __init__(self, address: Address, options: Options) -> None:
         self._address = address
         self._settings = {key: value for key, value in options.items() if key != "bootstrap_servers"}
-        self._connection: AIOKafkaConnection | None = None
+        self._connection: Connection | None = None
         self._opening = asyncio.Lock()
         self._unanswered: dict[asyncio.Timeout, float] = {}  # since when
 
@@ -62,12 +62,13 @@ class Link:
             self._connection.close()
         self._connection = None
 
-    async def _open(self) -> AIOKafkaConnection:
+    async def _open(self) -> Connection:
         async with self._opening:
-            if self._connection is None or not self._connection.connected():
+            if self._connection and not await self._connection.is_usable():
                 self._disconnect()
+            if self._connection is None:
+                connection = Connection(*self._address, **self._settings | {"request_timeout_ms": _NEVER_MS})
                 async with asyncio.timeout(_CONNECT_SECONDS):
-                    self._connection = await create_conn(
-                        *self._address, **self._settings | {"request_timeout_ms": _NEVER_MS}
-                    )
+                    await connection.connect()
+                self._connection = connection
             return self._connection

@@ -4,7 +4,7 @@ import pytest
 
 from streamrul.config.kafka import KafkaConfig
 from streamrul.config.table import parse_table
-from streamrul.daemon.kafka.connection import client_options
+from streamrul.daemon.kafka.security import client_options
 from streamrul.errors import InputError
 from tests.brokers import produce
 from tests.certificates import PASSWORD, server_tls
