@@ -10,7 +10,7 @@ from streamrul.cli.terminal import printable
 from streamrul.errors import InputError
 
 # Each is a function of the same name in a module of the same name.
-_COMMANDS = ("run", "replay", "fit", "evaluate", "simulate", "init", "demo")
+_COMMANDS = ("run", "check", "replay", "fit", "evaluate", "simulate", "init", "demo")
 
 
 def build_app() -> typer.Typer:

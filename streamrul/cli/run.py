@@ -20,9 +20,7 @@ def run(config: ConfigArgument, models: ModelsOption = None, fleet: FleetOption 
 
     from streamrul.config.load import load_config
 
-    settings = load_config(config)
-    if fleet is not None:
-        settings = settings.model_copy(update={"fleets": {fleet: settings.fleet(fleet)}})
+    settings = load_config(config).only(fleet)
 
     from streamrul.daemon.logs import configure_logs
     from streamrul.daemon.service import Daemon

@@ -37,6 +37,10 @@ class Config(Table):
             raise InputError(f"the config has no fleet {name!r}; {suggestion(name, self.fleets)}")
         return self.fleets[name]
 
+    def only(self, name: str | None) -> "Config":
+        """With just the named fleet, if one is named."""
+        return self if name is None else self.model_copy(update={"fleets": {name: self.fleet(name)}})
+
 
 def load_config(path: str | Path, environment: Mapping[str, str] | None = None) -> Config:
     try:

@@ -78,7 +78,7 @@ class StreamTask:
         self.log = log.bind(fleet=fleet.name, partition=partition)
         self._shared, self._fleet, self._partition = shared, fleet, partition
         self._compute, self._monitor = shared.compute, shared.monitor
-        name = f"{shared.topics.states[fleet.name]}-{partition}"
+        name = shared.topics.transactional_id(fleet.name, partition)
         self.writer = (
             ExactlyOnceWriter(shared.upkeep, name, shared.kafka.group)
             if shared.kafka.exactly_once

@@ -115,14 +115,14 @@ class Metadata(Request[metadata.MetadataRequest_v4 | _AskMetadataWithIds]):
 
     API_KEY = _MetadataWithIds.API_KEY
 
-    def __init__(self, topics: list[str] | None) -> None:
-        self._topics = topics
+    def __init__(self, topics: list[str] | None, with_operations: bool = False) -> None:
+        self._topics, self._with_operations = topics, with_operations
 
     def build(self, version: type[RequestStruct]) -> RequestStruct:
         if version is not _AskMetadataWithIds:
             return version(self._topics, False)
         topics: Any = None if self._topics is None else [("", topic, {}) for topic in self._topics]
-        return version(topics, False, False, False, {})
+        return version(topics, False, False, self._with_operations, {})
 
 
 class _NextEpoch(Response):

@@ -59,12 +59,19 @@ class Topics:
         )
 
     @property
+    def read(self) -> tuple[str, ...]:
+        return tuple(dict.fromkeys(topic for names in self.inputs.values() for topic in names))
+
+    @property
     def compacted(self) -> tuple[str, ...]:
         return *self.states.values(), self.owners
 
     @property
     def written(self) -> tuple[str, ...]:
         return *self.compacted, self.output, self.dead_letters, self.lives
+
+    def transactional_id(self, fleet: str, partition: int) -> str:
+        return f"{self.states[fleet]}-{partition}"
 
     def check_names(self) -> None:
         uses = [
@@ -116,7 +123,7 @@ async def ensure_topics(
         for topic, plan in plan_topics(topics, counts).items()
         if topic not in counts and (with_inputs or topic in topics.written)
     }
-    await _create(client, missing, replicas or _BROKERS_DEFAULT)
+    await create_topics(client, missing, replicas)
     async with asyncio.timeout(REQUEST_SECONDS):
         while not missing.keys() <= counts.keys():
             await asyncio.sleep(0.05)
@@ -143,17 +150,22 @@ def _check_co_partitioned(topics: Topics, fleet: str, counts: Mapping[str, int])
         )
 
 
-async def _create(client: Client, plans: Mapping[str, Plan], replicas: int) -> None:
+async def create_topics(
+    client: Client, plans: Mapping[str, Plan], replicas: int | None, only_ask: bool = False
+) -> None:
     if not plans:
         return
+    replicas = replicas or _BROKERS_DEFAULT
     request = CreateTopicsRequest(
         [(topic, count, replicas, [], list(settings.items())) for topic, (count, settings) in plans.items()],
         int(REQUEST_SECONDS * 500),
-        False,
+        only_ask,
     )
     response = await client.send(client.controller, request, "topics")
     for topic, code, *said in response.topic_errors:
         kind, (count, settings) = error_for(code), plans[topic]
+        if kind is errors.NoError and only_ask:
+            continue
         if kind is errors.NoError:
             shown = "the broker's default" if replicas == _BROKERS_DEFAULT else replicas
             log.info("created a topic", topic=topic, partitions=count, replicas=shown)
@@ -192,9 +204,9 @@ async def _settings(client: Client, topics: Iterable[str], *keys: str) -> dict[s
     }
 
 
-async def check_compacted(client: Client, topics: Topics) -> None:
+async def check_compacted(client: Client, topics: Iterable[str]) -> None:
     """State in a topic that deletes by age would vanish without a word."""
-    for topic, settings in (await _settings(client, topics.compacted, "cleanup.policy")).items():
+    for topic, settings in (await _settings(client, topics, "cleanup.policy")).items():
         if (policy := settings.get("cleanup.policy", "compact")) != "compact":
             raise InputError(
                 f"topic {topic!r} holds state, but has cleanup.policy={policy}; set cleanup.policy=compact"

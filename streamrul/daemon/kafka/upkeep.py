@@ -33,7 +33,7 @@ class Upkeep:
         ids = self._ids()
         if None in ids:
             raise errors.UnknownTopicOrPartitionError(self._topics.written[ids.index(None)])
-        await check_compacted(self.client, self._topics)
+        await check_compacted(self.client, self._topics.compacted)
         for weakness in sorted(set(await weaker_state(self.client, self._topics)) - self._warned):
             self._warned.add(weakness)
             log.warning("state is less safe than the input", detail=weakness)

@@ -1,0 +1,1 @@
+"""`streamrul check`: what would keep a daemon from serving, found without changing anything."""
