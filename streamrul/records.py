@@ -19,6 +19,19 @@ class Event(IntEnum):
     NONE = 0
     FAILURE = 1
     REPLACEMENT = 2
+    REPAIR = 3
+    RECALIBRATION = 4
+
+
+class Fault(IntEnum):
+    """Why a signal is not trusted. Published in lower case."""
+
+    NONE = 0
+    MARKED_BAD = 1
+    OUT_OF_RANGE = 2
+    IMPLAUSIBLE = 3
+    FROZEN = 4
+    STEP = 5
 
 
 class Status(IntEnum):
@@ -41,6 +54,8 @@ class Flag(IntFlag):
     COLD_START = 32
     REPLACED = 64
     FEW_FAILURES = 128
+    STOPPED = 256
+    SENSOR_FAULT = 512
 
 
 @dataclass
@@ -107,7 +122,7 @@ class Rejection:
 
 @dataclass(frozen=True)
 class Trace:
-    """A life so far, thinned to a bounded number of points."""
+    """A life so far, thinned to a bounded number of points. Ages and RUL are in running time."""
 
     start: float  # the time at which its age was 0
     stamped: bool
@@ -144,7 +159,7 @@ class Updates:
     seq: Array
     time: Array
     stamped: Array
-    age: Array
+    age: Array  # running time, less any that a repair has undone
     status: Array
     flags: Array
     indicator: Array  # the last conditioned value of the fleet's main signal
@@ -155,6 +170,10 @@ class Updates:
     member_rul: Array  # [update, member]: the median
     weights: Array  # [update, member]; 0 where the member gave nothing
     bias: Array
+    elapsed: Array  # the time since the life's start, stops included
+    signal_names: tuple[str, ...]
+    faults: Array  # [update, signal]: a `Fault`
+    running: Array | None = None  # [update, mean and QUANTILE_NAMES] in running time, where stops are known
     rejections: list[Rejection] = field(default_factory=list)
     duplicates: int = 0
     finished: list[FinishedLife] = field(default_factory=list)

@@ -63,6 +63,8 @@ def fit(
     save_model(out, fleet, model)
     if rejected := model.summary["rejected_readings"]:
         print(f"left out {rejected} of the readings for their times; `replay` names them", file=sys.stderr)
+    for doubt in model.summary["doubts"]:
+        print(printable(f"warning: {doubt}"), file=sys.stderr)
     for line in [*_describe(fleet.name, model), f"models {model.id} written to {out}"]:
         print(printable(line))
 
@@ -70,6 +72,7 @@ def fit(
 def _describe(fleet: str, model: "FleetModel") -> list[str]:
     summary, fusion = model.summary, model.fusion
     lines = [f"{fleet}: {summary['lives']} lives, {summary['failures']} of them to failure"]
+    lines += summary["found"]
     if summary["regimes"] > 1:
         lines.append(f"signals are scaled in {summary['regimes']} operating regimes")
     if summary["health_index"]:

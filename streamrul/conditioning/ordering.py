@@ -7,34 +7,19 @@ import numpy as np
 
 from streamrul.arrays import Array, Arrays, Layout, Record
 from streamrul.compiled import stage
+from streamrul.conditioning import clocks
+from streamrul.conditioning.clocks import AHEAD, AT_ZERO, CLOCK
+from streamrul.conditioning.reordering import AGE, EVENT, STAMPED, TIME, VALUES, copy_row, queue, release
 from streamrul.config.fleet import Fleet
 from streamrul.randomness import mix
-from streamrul.records import LARGEST_VALUE, Readings
+from streamrul.records import LARGEST_VALUE, MARKED_BAD, Event, Readings
 
-# A reading travels as one row of floats.
-TIME, AGE, EVENT, STAMPED, VALUES = range(5)
 PASSED, DUPLICATE, LATE, SUSPECT = range(4)
+REWOUND, RESTARTED = 1, 2
+CONFIRMED, DROPPED_AHEAD, DROPPED_LATE = 1, -1, -2
+_FAILURE, _REPLACEMENT = int(Event.FAILURE), int(Event.REPLACEMENT)
 
 _REMEMBERED = 16  # readings, among which an exact repeat is noticed
-_JUMP = 30.0  # times a signal's usual gap
-_UNPROVEN_READINGS = 3  # after a jump, during which later readings can still outvote it
-_CONFIRMING_SHARE = 0.5  # of a jump, that the next reading must also make
-_UNSEEN_SIGNAL = 10.0  # a signal's first gap may be so many times the others' usual
-_GAP_FADING = 0.95  # per reading: the usual gap is the longest recent one
-
-_CLOCK = np.dtype(
-    [
-        ("seen", "i8"),
-        ("released", "f8"),  # the time of the last reading passed on
-        ("newest", "f8"),
-        ("life_end", "f8"),
-        ("waiting", "i8"),
-        ("suspect", "i8"),
-        ("before_jump", "f8"),
-        ("since_jump", "i8"),
-        ("stray", "f8"),
-    ]
-)
 
 
 class Ordered(NamedTuple):
@@ -42,13 +27,13 @@ class Ordered(NamedTuple):
     row: Array
     source: Array
     delay: Array
-    rewound: Array  # the asset's clock had been wrong, and goes back to this reading
+    turn: Array  # where time goes back: REWOUND for a clock that was wrong, RESTARTED for a counter
 
 
 class Verdicts(NamedTuple):
     verdict: Array
     clock: Array  # the asset's time when each reading arrived
-    suspect_fate: Array  # for the reading held before this one: +1 confirmed, -1 dropped
+    suspect_fate: Array  # for the reading held before this one; 0 where there was none
 
 
 class _State(NamedTuple):
@@ -63,7 +48,7 @@ class _State(NamedTuple):
 def ordering_layout(fleet: Fleet) -> Layout:
     signals = len(fleet.signals)
     return {
-        "clock": ((), _CLOCK),
+        "clock": ((), CLOCK),
         "recent": ((_REMEMBERED,), "u8"),
         "signal_time": ((signals,), "f8"),
         "signal_gap": ((signals,), "f8"),
@@ -78,7 +63,8 @@ def pack(readings: Readings) -> Array:
     packed[:, AGE] = np.where((readings.age >= 0) & (readings.age < LARGEST_VALUE), readings.age, np.nan)
     packed[:, EVENT] = readings.event
     packed[:, STAMPED] = readings.stamped
-    packed[:, VALUES:] = np.where(np.abs(readings.values) < LARGEST_VALUE, readings.values, np.nan)
+    packed[:, VALUES:] = np.where(np.abs(readings.values) >= LARGEST_VALUE, MARKED_BAD, readings.values)
+    packed[np.isnan(packed)] = np.nan  # one spelling, for the digest
     return packed
 
 
@@ -106,13 +92,15 @@ def release_all(state: Arrays, rows: Array) -> Ordered:
 
 
 def _room(state: Arrays, rows: Array, packed: Array) -> Ordered:
-    size = len(packed) + int(state["clock"]["waiting"][rows].sum() + state["clock"]["suspect"][rows].sum())
+    size = len(packed) + int(
+        state["clock"]["waiting"][rows].sum() + np.count_nonzero(state["clock"]["suspect"][rows])
+    )
     return Ordered(
         np.empty((size, packed.shape[1])),
         np.empty(size, np.int64),
         np.empty(size, np.int64),
         np.zeros(size),
-        np.zeros(size, np.bool_),
+        np.zeros(size, np.int8),
     )
 
 
@@ -129,54 +117,97 @@ def _admit(
 ) -> int:
     count = 0
     for index in range(len(rows)):
-        row = rows[index]
+        row, time, digest = rows[index], packed[index, TIME], _digest(bits[index])
         clock, first = state.clock[row], count
         if clock["seen"] == 0:
             _forget_times(state, row)
-            clock["life_end"], clock["before_jump"], clock["stray"] = -np.inf, -np.inf, np.inf
         verdicts.clock[index] = clock["released"]
-        if _is_duplicate(clock, state.recent, row, bits, index):
+        if _is_duplicate(clock, state.recent[row], digest):
             verdicts.verdict[index] = DUPLICATE
             continue
-        if clock["suspect"] and packed[index, TIME] > clock["newest"]:
+        if clock["suspect"]:
             verdicts.suspect_fate[index], count = _judge_suspect(
-                state, row, packed[index, TIME], lateness, out, count
+                state, row, packed[index], digest, lateness, out, count
             )
-        if packed[index, TIME] < clock["released"]:
+        if (
+            clock["has_ended"]
+            and time < clock["newest"]
+            and not ends_life(packed[index, EVENT])
+            and clocks.is_near_zero(clock, packed[index])
+        ):
+            count = _turn_back(state, row, RESTARTED, packed, index, out, count)
+        elif time < clock["released"]:
             verdicts.verdict[index], count = _admit_late(state, row, packed, index, out, count)
-        elif _is_jump(clock, state.signal_gap, row, packed, index, max_gap):
+        elif clocks.is_jump(clock, time, clocks.usual_gap(state.signal_gap[row], packed[index]), max_gap):
             verdicts.verdict[index], count = _admit_jump(state, row, packed, index, out, count)
         else:
-            _note_times(clock, state.signal_time, state.signal_gap, row, packed, index)
-            count = _queue(clock, state.buffer, row, packed, index, lateness, out.readings, count)
+            count = _pass_on(state, row, packed, index, lateness, out, count)
+        if clock["count"] == 2 and verdicts.verdict[index] == PASSED:
+            clock["second"] = digest
         for at in range(first, count):
             out.row[at], out.source[at] = row, index
-            if out.readings[at, EVENT] != 0 and out.readings[at, TIME] <= clock["released"]:
+            if ends_life(out.readings[at, EVENT]) and out.readings[at, TIME] <= clock["released"]:
                 clock["life_end"] = out.readings[at, TIME]
     return count
 
 
 @stage
+def ends_life(event: float) -> bool:
+    return int(event) in (_FAILURE, _REPLACEMENT)
+
+
+@stage
 def _forget_times(state: _State, row: int) -> None:
     clock = state.clock[row]
-    clock["released"] = clock["newest"] = -np.inf
-    clock["waiting"] = 0
+    clock["released"] = clock["newest"] = clock["life_end"] = clock["before_jump"] = -np.inf
+    clock["first"] = np.inf
+    clock["waiting"] = clock["count"] = clock["since_jump"] = clock["strays"] = 0
     for signal in range(state.signal_time.shape[1]):
         state.signal_time[row, signal], state.signal_gap[row, signal] = -np.inf, 0.0
 
 
 @stage
-def _judge_suspect(
-    state: _State, row: int, time: float, lateness: float, out: Ordered, count: int
-) -> tuple[int, int]:
-    """A reading far ahead was right if the next one is too. Returns its fate and the new count."""
+def _pass_on(
+    state: _State, row: int, packed: Array, index: int, lateness: float, out: Ordered, count: int
+) -> int:
     clock = state.clock[row]
+    if packed[index, TIME] > clock["newest"] or packed[index, EVENT] != 0:
+        clock["has_ended"] = ends_life(packed[index, EVENT])
+    clock["strays"] = clock["is_resent"] = 0
+    clocks.note_times(clock, state.signal_time[row], state.signal_gap[row], packed[index])
+    return queue(clock, state.buffer, row, packed, index, lateness, out.readings, count)
+
+
+@stage
+def _turn_back(
+    state: _State, row: int, turn: int, packed: Array, index: int, out: Ordered, count: int
+) -> int:
+    """Start the asset's clock again from this reading. What waits on a wrong clock is dropped."""
+    if turn == RESTARTED:
+        count = release(state.clock[row], state.buffer, row, np.inf, out.readings, count)
+    _forget_times(state, row)
+    out.turn[count] = turn
+    return _pass_on(state, row, packed, index, 0.0, out, count)
+
+
+@stage
+def _judge_suspect(
+    state: _State, row: int, reading: Array, digest: np.uint64, lateness: float, out: Ordered, count: int
+) -> tuple[int, int]:
+    """A held reading was right if the next one goes on from it. Returns its fate and the new count."""
+    clock, held, time = state.clock[row], state.suspect[row, TIME], reading[TIME]
+    kind = clock["suspect"]
+    if time == held if kind == AT_ZERO else time <= clock["newest"]:
+        return 0, count
     clock["suspect"] = 0
-    if time - clock["newest"] < _CONFIRMING_SHARE * (state.suspect[row, TIME] - clock["newest"]):
-        return -1, count
-    clock["before_jump"], clock["since_jump"] = clock["newest"], 0
-    _note_times(clock, state.signal_time, state.signal_gap, row, state.suspect, row)
-    return 1, _queue(clock, state.buffer, row, state.suspect, row, lateness, out.readings, count)
+    if kind == AHEAD:
+        if not clocks.confirms_jump(clock, held, time):
+            return DROPPED_AHEAD, count
+        return CONFIRMED, _pass_on(state, row, state.suspect, row, lateness, out, count)
+    clock["is_resent"] = digest == clock["second"]
+    if clock["is_resent"] or time < held or not clocks.is_near_zero(clock, reading):
+        return DROPPED_LATE, count
+    return CONFIRMED, _turn_back(state, row, RESTARTED, state.suspect, row, out, count)
 
 
 @stage
@@ -184,15 +215,26 @@ def _admit_late(
     state: _State, row: int, packed: Array, index: int, out: Ordered, count: int
 ) -> tuple[int, int]:
     clock, time = state.clock[row], packed[index, TIME]
+    may_restart = clocks.may_restart_unannounced(clock, packed[index])
+    if may_restart and ends_life(packed[index, EVENT]) and not clock["has_ended"]:
+        # Logged by the new counter, so it happened at the old one's end.
+        count = release(clock, state.buffer, row, np.inf, out.readings, count)
+        count = copy_row(packed, index, out.readings, count)
+        out.readings[count - 1, TIME], clock["has_ended"] = clock["released"], 1
+        for column in range(VALUES, packed.shape[1]):
+            out.readings[count - 1, column] = np.nan
+        return PASSED, count
     if _is_still_news(clock, state.signal_time, row, packed, index):
         out.delay[count] = clock["released"] - time
-    elif _should_rewind(clock, time):
-        _forget_times(state, row)
-        out.rewound[count], clock["released"] = True, time
-    else:
-        return LATE, count
-    _note_times(clock, state.signal_time, state.signal_gap, row, packed, index)
-    return PASSED, _copy(packed, index, out.readings, count)
+        clocks.note_times(clock, state.signal_time[row], state.signal_gap[row], packed[index])
+        return PASSED, copy_row(packed, index, out.readings, count)
+    if may_restart and not clock["suspect"]:
+        copy_row(packed, index, state.suspect, row)
+        clock["suspect"] = AT_ZERO
+        return SUSPECT, count
+    if clock["suspect"] != AT_ZERO and clocks.outvotes_clock(clock, time):
+        return PASSED, _turn_back(state, row, REWOUND, packed, index, out, count)
+    return LATE, count
 
 
 @stage
@@ -200,32 +242,30 @@ def _admit_jump(
     state: _State, row: int, packed: Array, index: int, out: Ordered, count: int
 ) -> tuple[int, int]:
     clock = state.clock[row]
-    if packed[index, EVENT] == 0:
-        _copy(packed, index, state.suspect, row)
-        clock["suspect"] = 1
+    if not ends_life(packed[index, EVENT]):
+        copy_row(packed, index, state.suspect, row)
+        clock["suspect"] = AHEAD
         return SUSPECT, count
     # A failure is often logged long after the last reading: take it, but leave the clock.
-    count = _release(clock, state.buffer, row, np.inf, out.readings, count)
-    clock["life_end"] = clock["released"]
-    return PASSED, _copy(packed, index, out.readings, count)
+    count = release(clock, state.buffer, row, np.inf, out.readings, count)
+    clock["life_end"], clock["has_ended"] = clock["released"], 1
+    return PASSED, copy_row(packed, index, out.readings, count)
 
 
 @stage
-def _copy(source: Array, index: int, target: Array, at: int) -> int:
-    for column in range(source.shape[1]):
-        target[at, column] = source[index, column]
-    return at + 1
-
-
-@stage
-def _is_duplicate(clock: Record, recent: Array, row: int, bits: Array, index: int) -> bool:
+def _digest(bits: Array) -> np.uint64:
     digest = np.uint64(1)
-    for column in range(bits.shape[1]):
-        digest = mix(digest, bits[index, column])
+    for column in range(len(bits)):
+        digest = mix(digest, bits[column])
+    return digest
+
+
+@stage
+def _is_duplicate(clock: Record, recent: Array, digest: np.uint64) -> bool:
     for slot in range(_REMEMBERED):
-        if recent[row, slot] == digest:
+        if recent[slot] == digest:
             return True
-    recent[row, clock["seen"] % _REMEMBERED] = digest
+    recent[clock["seen"] % _REMEMBERED] = digest
     clock["seen"] += 1
     return False
 
@@ -243,89 +283,10 @@ def _is_still_news(clock: Record, signal_time: Array, row: int, packed: Array, i
 
 
 @stage
-def _is_jump(clock: Record, signal_gap: Array, row: int, packed: Array, index: int, max_gap: float) -> bool:
-    if clock["newest"] == -np.inf:
-        return False
-    own = any_signal = 0.0
-    for signal in range(signal_gap.shape[1]):
-        any_signal = max(any_signal, signal_gap[row, signal])
-        if not math.isnan(packed[index, VALUES + signal]):
-            own = max(own, signal_gap[row, signal])
-    limit = max_gap if max_gap > 0.0 else _JUMP * (own if own > 0.0 else _UNSEEN_SIGNAL * any_signal)
-    return bool(packed[index, TIME] - clock["newest"] > limit > 0.0)
-
-
-@stage
-def _should_rewind(clock: Record, time: float) -> bool:
-    """A wild time gets past `_is_jump` when it comes first, or twice. The next readings then outvote it."""
-    if clock["since_jump"] > _UNPROVEN_READINGS or time <= max(clock["before_jump"], clock["life_end"]):
-        return False
-    gap = time - clock["stray"]
-    clock["stray"] = time
-    return bool(gap > 0.0 and clock["released"] - time > _JUMP * gap)
-
-
-@stage
-def _note_times(
-    clock: Record, signal_time: Array, signal_gap: Array, row: int, packed: Array, index: int
-) -> None:
-    time = packed[index, TIME]
-    clock["newest"] = max(clock["newest"], time)
-    clock["since_jump"] += 1
-    for signal in range(signal_time.shape[1]):
-        gap = time - signal_time[row, signal]
-        if gap > 0.0 and not math.isnan(packed[index, VALUES + signal]):
-            if gap < np.inf:
-                signal_gap[row, signal] = max(gap, _GAP_FADING * signal_gap[row, signal])
-            signal_time[row, signal] = time
-
-
-@stage
-def _queue(
-    clock: Record,
-    buffers: Array,
-    row: int,
-    packed: Array,
-    index: int,
-    lateness: float,
-    readings: Array,
-    count: int,
-) -> int:
-    """Hold a reading until the asset's time has moved `lateness` past it, or the buffer is full."""
-    buffer, time = buffers[row], packed[index, TIME]
-    if clock["waiting"] == len(buffer):
-        if len(buffer) == 0 or time < buffer[0, TIME]:
-            clock["released"] = time
-            return _copy(packed, index, readings, count)
-        count = _release(clock, buffers, row, buffer[0, TIME], readings, count)
-    at = clock["waiting"]
-    while at > 0 and buffer[at - 1, TIME] > time:
-        _copy(buffer, at - 1, buffer, at)
-        at -= 1
-    _copy(packed, index, buffer, at)
-    clock["waiting"] += 1
-    return _release(clock, buffers, row, clock["newest"] - lateness, readings, count)
-
-
-@stage
-def _release(clock: Record, buffers: Array, row: int, until: float, readings: Array, count: int) -> int:
-    buffer, due = buffers[row], 0
-    while due < clock["waiting"] and buffer[due, TIME] <= until:
-        count = _copy(buffer, due, readings, count)
-        clock["released"] = buffer[due, TIME]
-        due += 1
-    if due:
-        clock["waiting"] -= due
-        for at in range(clock["waiting"]):
-            _copy(buffer, at + due, buffer, at)
-    return count
-
-
-@stage
 def _release_all(state: _State, rows: Array, out: Ordered) -> int:
     count = 0
     for row in rows:
-        first, count = count, _release(state.clock[row], state.buffer, row, np.inf, out.readings, count)
+        first, count = count, release(state.clock[row], state.buffer, row, np.inf, out.readings, count)
         for at in range(first, count):
             out.row[at], out.source[at] = row, 0
     return count

@@ -1,244 +1,247 @@
-"""Ordered readings to ticks: the loop that joins the stages."""
+"""The compiled loop that takes ordered readings through the stages, to ticks."""
 
 import math
 from typing import NamedTuple
 
 import numpy as np
 
-from streamrul.arrays import Array, Arrays, Layout, Record
-from streamrul.channels import Context
+from streamrul.arrays import Array, Record
 from streamrul.compiled import kernel, stage
-from streamrul.conditioning.crossing import has_crossed
+from streamrul.conditioning import steps
+from streamrul.conditioning.ageing import advance, rewind
 from streamrul.conditioning.lives import (
-    ENDED_BEFORE,
-    LIFE,
-    MARK,
-    apply_event,
-    end_life,
+    BLIND,
+    FULL_SIGHT,
+    NO_INDICATOR,
+    SYMPTOM_IN_DOUBT,
+    end_by_event,
     mark_update,
-    open_life,
 )
-from streamrul.conditioning.onset import BLOCKS, clear_blocks, find_onset
-from streamrul.conditioning.ordering import AGE, EVENT, STAMPED, TIME, VALUES, Ordered
-from streamrul.conditioning.replacement import is_replaced, is_worn_out, looks_renewed
-from streamrul.conditioning.resampling import CHANNEL, add_raw, add_value, clear_channel, is_due, write_tick
-from streamrul.conditioning.scaling import Scaling, health_index, scale_reading
-from streamrul.conditioning.spikes import HAMPEL, LEAST_SPIKE, clear_filter, hampel
-from streamrul.conditioning.wear import WEAR, clear_wear, follow
-from streamrul.config.fleet import Fleet
-from streamrul.records import Flag
+from streamrul.conditioning.ordering import RESTARTED, Ordered, ends_life
+from streamrul.conditioning.renewal import begin_life, finds_new_part, goes_on_worn, renew
+from streamrul.conditioning.reordering import AGE, EVENT, STAMPED, TIME, VALUES
+from streamrul.conditioning.repair import begin_repair
+from streamrul.conditioning.resampling import is_due, write_tick
+from streamrul.conditioning.rules import Rules
+from streamrul.conditioning.scaling import Scaling, scale_reading
+from streamrul.conditioning.screening import is_stopped, screen
+from streamrul.conditioning.state import ENDED, NOTHING, Scratch, State
+from streamrul.conditioning.symptoms import clear_channels, question, take_in
+from streamrul.conditioning.thinning import Points, add_point, clear_points
+from streamrul.conditioning.trust import STEP, TRUSTED
+from streamrul.records import Event, Flag
 from streamrul.ticks import Ticks
 
-_OUTLIER, _LATE, _REPLACED = int(Flag.OUTLIER), int(Flag.LATE_READING), int(Flag.REPLACED)
+_LATE, _SENSOR_FAULT = int(Flag.LATE_READING), int(Flag.SENSOR_FAULT)
+_REPAIR, _RECALIBRATION = int(Event.REPAIR), int(Event.RECALIBRATION)
 
 
-class Rules(NamedTuple):
-    direction: Array  # [channel]
-    threshold: Array
-    is_condition: Array
-    indicator: int
-    normal_margin: float
-    tick: float
-    deviations: float
-    onset_window: float
-    detect_replacement: bool
-    average_raw: bool
-
-
-class Conditioned(NamedTuple):
+class Emitted(NamedTuple):
     ticks: Ticks
     marks: Array
-    raw: Array  # [tick, signal]: as measured
-    too_old: Array  # the sources of late readings that belong to an earlier life
-
-
-class _State(NamedTuple):
-    life: Array
-    channel: Array
-    hampel: Array
-    window: Array
-    wear: Array
-    blocks: Array
-
-
-def lives_layout(fleet: Fleet, context: Context) -> Layout:
-    channels = len(context.channels)
-    return {
-        "life": ((), LIFE),
-        "channel": ((channels,), CHANNEL),
-        "hampel": ((channels,), HAMPEL),
-        "window": ((channels, fleet.hampel.window), "f8"),
-        "wear": ((channels,), WEAR),
-        "blocks": ((), BLOCKS),
-    }
-
-
-def rules_of(fleet: Fleet, context: Context, scaling: Scaling, fitted: bool) -> Rules:
-    indicator = context.channels[context.indicator]
-    return Rules(
-        direction=np.array([channel.direction for channel in context.channels], np.float64),
-        threshold=np.array([channel.threshold for channel in context.channels]),
-        is_condition=np.array([channel.is_condition for channel in context.channels]),
-        indicator=context.indicator,
-        normal_margin=float(indicator.direction * (indicator.normal - indicator.threshold)),
-        tick=fleet.tick,
-        deviations=fleet.hampel.deviations,
-        onset_window=fleet.onset_window or 0.0,
-        detect_replacement=fleet.detect_replacement and 0 <= context.indicator < len(fleet.signals),
-        # The mean of readings from different regimes belongs to none of them.
-        average_raw=not fleet.conditions or (fitted and len(scaling.centre) == 1),
-    )
-
-
-def condition(rules: Rules, scaling: Scaling, state: Arrays, keys: Array, ordered: Ordered) -> Conditioned:
-    size, channels = len(ordered.row), len(rules.direction)
-    ticks = Ticks(
-        row=np.empty(size, np.int64),
-        step=np.empty(size, np.int64),
-        age=np.empty(size),
-        dt=np.empty(size),
-        values=np.empty((size, channels)),
-        held=np.empty((size, channels)),
-        delay=np.empty(size),
-        since_onset=np.empty(size),
-        key=np.empty(size, np.uint64),
-    )
-    marks, raw = np.zeros(size, MARK), np.empty((size, len(scaling.mode)))
-    too_old = np.zeros(size, np.bool_)
-    count = _condition(rules, scaling, _State(**state), keys, ordered, ticks, marks, raw, too_old)
-    return Conditioned(ticks.take(slice(count)), marks[:count], raw[:count], ordered.source[too_old])
+    raw: Array  # [tick, signal]: as measured, less any step
+    faults: Array  # [tick, signal]: a `Fault`
 
 
 @kernel
-def _condition(
+def run(
     rules: Rules,
     scaling: Scaling,
-    state: _State,
+    state: State,
+    points: Points,
     keys: Array,
     ordered: Ordered,
-    ticks: Ticks,
-    marks: Array,
-    raw: Array,
+    work: Scratch,
+    out: Emitted,
     too_old: Array,
-) -> int:
-    scaled, conditions = np.empty(len(rules.direction)), np.empty(len(scaling.conditions))
-    scratch = np.empty(state.window.shape[2])
-    count = 0
-    for index in range(len(ordered.row)):
-        row, delay, reading = ordered.row[index], ordered.delay[index], ordered.readings[index]
-        life, mark, event = state.life[row], marks[count], int(reading[EVENT])
-        time = life["time"] if delay > 0.0 else reading[TIME]
+    index: int,
+    count: int,
+) -> tuple[int, int]:
+    """From reading `index` and tick `count` to the end, or to a request; returns where to go on from.
+
+    A reading that made a request has been taken in already, and only its tick is still to come.
+    """
+    request = work.request[0]
+    is_taken_in, request["kind"] = request["kind"] > ENDED, NOTHING
+    while index < len(ordered.row) and request["kind"] == NOTHING:
+        row, reading, delay = ordered.row[index], ordered.readings[index], ordered.delay[index]
+        life, mark = state.life[row], out.marks[count]
         too_old[index] = delay > 0.0 and (not life["open"] or reading[TIME] < life["start"])
-        if too_old[index] or not _enter_life(state, row, reading, time, ordered.rewound[index]):
-            continue
-        scale_reading(scaling, state.channel, row, reading[VALUES:], conditions, scaled)
-        if not event and _renew(rules, state, row, reading[TIME], time, scaled, mark):
-            scale_reading(scaling, state.channel, row, reading[VALUES:], conditions, scaled)
-        life["time"] = time
-        for at in range(len(scaled)):
-            if at == len(scaling.mode):
-                scaled[at] = health_index(scaling.health, state.channel, row, scaled)
-            if not math.isnan(scaled[at]):
-                _take_in(rules, state, row, at, scaled[at], reading, scratch)
-        if delay > 0.0:
-            life["flags"] |= _LATE
-        if event or delay > 0.0 or life["step"] == 0 or is_due(life["tick_time"], time, rules.tick):
-            write_tick(life, state.channel, row, keys[row], delay, ticks, raw, count)
-            mark_update(life, mark)
-            mark["source"] = ordered.source[index]
-            if event:
-                apply_event(life, mark, event, time - life["start"] - delay)
-            count += 1
-    return count
+        if is_taken_in or (not too_old[index] and _enter_life(state, row, reading)):
+            delay *= life["age"] / (life["age"] + life["idle"]) if life["idle"] > 0.0 else 1.0
+            if not is_taken_in:
+                _condition(rules, scaling, state, row, reading, delay, ordered.turn[index], work, mark)
+                if request["kind"] != NOTHING:
+                    break
+            if (
+                reading[EVENT]
+                or delay > 0.0
+                or life["step"] == 0
+                or is_due(life["tick_time"], life["time"], rules.tick)
+            ):
+                _emit(rules, state, points, row, keys[row], delay, out, count)
+                mark["source"], count = ordered.source[index], count + 1
+            if reading[EVENT]:
+                _apply_event(rules, state, row, int(reading[EVENT]), delay, mark, request)
+        index, is_taken_in = index + 1, False
+    return index, count
 
 
 @stage
-def _enter_life(state: _State, row: int, reading: Array, time: float, rewound: bool) -> bool:
+def _enter_life(state: State, row: int, reading: Array) -> bool:
     """Begin a life where none is open. False for a bare event, such as the fitting of the first part."""
     life, given_age = state.life[row], reading[AGE]
-    if rewound and life["open"]:
-        _begin(state, row, time, min(life["start"], time))
-    elif not life["open"]:
+    if not life["open"]:
         is_bare = math.isnan(given_age)
         for column in range(VALUES, len(reading)):
             is_bare &= math.isnan(reading[column])
         if reading[EVENT] and is_bare:
             return False
-        _begin(state, row, time, time if math.isnan(given_age) else time - given_age)
+        begin_life(state, row, reading[TIME], reading[TIME] - (0.0 if math.isnan(given_age) else given_age))
     life["stamped"] = reading[STAMPED] != 0
     return True
 
 
 @stage
-def _begin(state: _State, row: int, time: float, start: float) -> None:
-    open_life(state.life[row], time, start)
-    clear_blocks(state.blocks[row])
-    for at in range(state.channel.shape[1]):
-        clear_channel(state.channel[row, at])
-        clear_filter(state.hampel[row, at])
-        clear_wear(state.wear[row, at])
-
-
-@stage
-def _renew(
-    rules: Rules, state: _State, row: int, measured_at: float, time: float, scaled: Array, mark: Record
-) -> bool:
-    """Begin a new life if the indicator shows a new part. A reading in doubt belongs to neither life."""
-    main = rules.indicator
-    if not rules.detect_replacement or math.isnan(scaled[main]):
-        return False
-    life, wear, noise = state.life[row], state.wear[row, main], state.hampel[row, main]["noise"]
-    if not looks_renewed(
-        wear, rules.direction[main] * (scaled[main] - rules.threshold[main]), noise, measured_at
-    ):
-        return False
-    if not is_replaced(wear, measured_at, rules.tick):
-        scaled[main] = np.nan
-        life["flags"] |= _OUTLIER
-        return False
-    start = wear["low_since"]
-    end_life(life, mark, ENDED_BEFORE, is_worn_out(wear, noise), start - life["start"])
-    _begin(state, row, time, start)
-    life["flags"] |= _REPLACED
-    return True
-
-
-@stage
-def _take_in(
-    rules: Rules, state: _State, row: int, at: int, value: float, reading: Array, scratch: Array
+def _condition(
+    rules: Rules,
+    scaling: Scaling,
+    state: State,
+    row: int,
+    reading: Array,
+    delay: float,
+    turn: int,
+    work: Scratch,
+    mark: Record,
 ) -> None:
-    """One channel's value: filter it, follow its wear, and add it to the coming tick."""
-    clean, noise, has_threshold = value, state.hampel[row, at]["noise"], rules.direction[at] != 0.0
-    if not rules.is_condition[at]:
-        least = LEAST_SPIKE * abs(state.wear[row, at]["best"]) if has_threshold else 0.0
-        clean = hampel(state.hampel[row, at], state.window[row, at], scratch, value, rules.deviations, least)
-    if has_threshold:
-        _follow_wear(rules, state, row, at, value, clean, noise, reading)
-    is_spike = clean != value and has_threshold
-    if is_spike:
-        state.life[row]["flags"] |= _OUTLIER
-    add_value(state.channel[row, at], clean)
-    if VALUES + at < len(reading):
-        add_raw(state.channel[row, at], reading[VALUES + at], is_spike, rules.average_raw)
-
-
-@stage
-def _follow_wear(
-    rules: Rules, state: _State, row: int, at: int, value: float, clean: float, noise: float, reading: Array
-) -> None:
-    life, wear, direction, threshold = (
-        state.life[row],
-        state.wear[row, at],
-        rules.direction[at],
-        rules.threshold[at],
+    """running -> trust -> scale -> clock and age -> lives -> jumps -> spikes and wear"""
+    life, request, time = state.life[row], work.request[0], reading[TIME]
+    is_late = time < life["time"] and not turn
+    for at in range(len(work.values)):
+        work.values[at] = reading[VALUES + at]
+    stopped = not is_late and is_stopped(rules, state, row, work.values)
+    screen(rules, state, row, work.values, stopped)
+    scale_reading(scaling, state.channel, row, work.values, work.conditions, work.scaled, work.units)
+    is_restart = (
+        turn == RESTARTED and life["readings"] > 0 and not goes_on_worn(rules, state, row, work.scaled)
     )
-    can_fail = VALUES + at < len(reading) and math.isnan(life["failed_at"])  # the health index cannot
-    if can_fail and has_crossed(wear, direction * (value - threshold), noise, reading[TIME]):
-        life["failed_at"] = wear["crossed_at"] - life["start"]
-    margin = direction * (clean - threshold)
-    follow(wear, margin, noise)
-    if at == rules.indicator and math.isnan(life["onset"]):
-        noises, age = (noise, state.hampel[row, at]["noise"]), life["time"] - life["start"]
-        life["onset"] = find_onset(
-            state.blocks[row], wear, margin, noises, age, rules.onset_window, rules.normal_margin
+    if is_late:
+        life["flags"] |= _LATE
+    elif not is_restart:
+        if turn and life["readings"] > 0:
+            rewind(life, state.gap[row], time, request)
+        advance(rules, state, row, time, work.scaled[: len(work.values)], request)
+        life["since_start"] = 0 if life["stopped"] else life["since_start"] + 1
+    if is_restart or (not reading[EVENT] and finds_new_part(rules, state, row, time, work.scaled, request)):
+        old_clock = life["time"]
+        renew(
+            rules,
+            state,
+            row,
+            time if is_restart else old_clock,
+            old_clock if is_restart else state.wear[row, rules.indicator]["low_since"],
+            mark,
+            request,
         )
+        life["follows_counter"], life["old_clock"] = (
+            is_restart,
+            old_clock - life["age"] if is_restart else np.nan,
+        )
+        scale_reading(scaling, state.channel, row, work.values, work.conditions, work.scaled, work.units)
+    life["stopped"], life["readings"] = life["stopped"] if is_late else stopped, life["readings"] + 1
+    question(rules, state, row, life["age"] - delay, work)
+    take_in(rules, scaling, state, row, life["age"] - delay, work)
+
+
+@stage
+def _emit(
+    rules: Rules, state: State, points: Points, row: int, key: np.uint64, delay: float, out: Emitted, at: int
+) -> None:
+    life, mark, head = state.life[row], out.marks[at], points.head[row]
+    if life["step"] == 0:
+        clear_points(head)
+    is_idle = life["stopped"] != 0 and life["step"] > 0
+    write_tick(life, state.channel, row, key, delay, out.ticks, out.raw, at)
+    for signal in range(out.faults.shape[1]):
+        out.faults[at, signal] = state.sensor[row, signal]["fault"]
+        life["flags"] |= _SENSOR_FAULT if out.faults[at, signal] else 0
+        is_idle &= math.isnan(out.raw[at, signal])
+    mark_update(life, mark)
+    mark["sight"], mark["other_reading"] = _sight(rules, state, row), _other_reading(rules, state, row)
+    head["start"], head["stamped"] = life["start"], life["stamped"]
+    if not is_idle:
+        add_point(
+            head,
+            points.age[row],
+            points.values[row],
+            points.counts[row],
+            life["age"],
+            out.raw[at],
+            rules.average_raw,
+        )
+
+
+@stage
+def _sight(rules: Rules, state: State, row: int) -> int:
+    sight, sees = FULL_SIGHT, False
+    for at in range(state.sensor.shape[1]):
+        fault = state.sensor[row, at]["fault"]
+        if not rules.channels[at]["is_condition"]:
+            is_lost = fault != TRUSTED and fault != STEP
+            sees |= state.course[row, at]["seen"] > 0 and not is_lost
+            if fault != TRUSTED:
+                sight = max(sight, NO_INDICATOR if is_lost and at == rules.indicator else SYMPTOM_IN_DOUBT)
+    return BLIND if sight and not sees else sight
+
+
+@stage
+def _other_reading(rules: Rules, state: State, row: int) -> float:
+    main = rules.indicator
+    if not 0 <= main < state.jump.shape[1] or not state.wear[row, main]["level"] < 0.0:
+        return 1.0
+    step = rules.channels[main]["direction"] * state.jump[row, main]["unexplained"]
+    return max(1.0 - step / state.wear[row, main]["level"], 0.0)
+
+
+@stage
+def _apply_event(
+    rules: Rules, state: State, row: int, event: int, delay: float, mark: Record, request: Record
+) -> None:
+    life = state.life[row]
+    if ends_life(event):
+        end_by_event(life, mark, event, life["age"] - delay)
+        request["kind"] = ENDED
+        return
+    for at in range(state.jump.shape[1]):
+        if event == _RECALIBRATION:
+            steps.begin_recalibration(state.jump[row, at], state.course[row, at], life["age"])
+        else:
+            steps.begin_freedom(state.jump[row, at])
+    if event == _REPAIR and rules.indicator >= 0:
+        begin_repair(state.repair[row], life["age"] - delay)
+
+
+@kernel
+def retrace(
+    rules: Rules,
+    scaling: Scaling,
+    state: State,
+    keys: Array,
+    rows: Array,
+    ages: Array,
+    values: Array,
+    work: Scratch,
+    out: Emitted,
+) -> None:
+    """Begin the rows' channels afresh, and take them through these values, which were all trusted once."""
+    for at in range(len(rows)):
+        row, life = rows[at], state.life[rows[at]]
+        if at == 0 or row != rows[at - 1]:
+            clear_channels(state, row)
+            life["step"], life["tick_age"], life["onset"], life["failed_at"] = 0, ages[at], np.nan, np.nan
+        for signal in range(len(work.values)):
+            work.values[signal] = values[at, signal]
+        life["age"] = ages[at]
+        scale_reading(scaling, state.channel, row, work.values, work.conditions, work.scaled, work.units)
+        take_in(rules, scaling, state, row, ages[at], work)
+        write_tick(life, state.channel, row, keys[row], 0.0, out.ticks, out.raw, at)

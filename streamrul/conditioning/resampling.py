@@ -56,11 +56,12 @@ def write_tick(
     life: Record, channels: Array, row: int, key: np.uint64, delay: float, ticks: Ticks, raw: Array, at: int
 ) -> None:
     """Write tick `at` from the means since the last, and start new means."""
-    age = life["time"] - life["start"]
+    age = life["age"]
     ticks.row[at], ticks.step[at], ticks.age[at] = row, life["step"], age
-    ticks.dt[at], ticks.delay[at] = life["time"] - life["tick_time"], delay
+    ticks.dt[at], ticks.delay[at] = age - life["tick_age"], delay
     ticks.since_onset[at] = age - life["onset"]
     ticks.key[at] = mix(mix(key, life["number"]), life["step"])
+    life["step"], life["tick_age"] = life["step"] + 1, age
     for index in range(channels.shape[1]):
         channel = channels[row, index]
         ticks.values[at, index] = channel["sum"] / channel["count"] if channel["count"] else np.nan

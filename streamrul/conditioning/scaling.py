@@ -82,9 +82,9 @@ def nearest_regime(conditions: Array, centre: Array, spread: Array) -> int:
 
 @stage
 def scale_reading(
-    scaling: Scaling, channels: Array, row: int, values: Array, conditions: Array, scaled: Array
+    scaling: Scaling, channels: Array, row: int, values: Array, conditions: Array, scaled: Array, units: Array
 ) -> None:
-    """Write `scaled[signal]`. `conditions` is scratch space."""
+    """Write `scaled[signal]`, and the measured `units` to one of it. `conditions` is scratch space."""
     for at in range(len(conditions)):
         value = values[scaling.conditions[at]]
         if math.isnan(value):
@@ -92,15 +92,17 @@ def scale_reading(
         conditions[at] = scaling.usual[at] if math.isnan(value) else value
     regime = nearest_regime(conditions, scaling.centre, scaling.spread) if len(scaling.centre) > 1 else 0
     for signal in range(len(scaling.mode)):
-        value, mode = values[signal], scaling.mode[signal]
+        value, mode, units[signal] = values[signal], scaling.mode[signal], 1.0
         if mode in (STANDARDISED, RELATIVE) and not math.isnan(value):
             expected = scaling.offset[regime, signal]
             for at in range(len(conditions)):
                 expected += scaling.slope[regime, signal, at] * (conditions[at] - scaling.centre[regime, at])
             if mode == STANDARDISED:
-                value = (value - expected) / scaling.scale[regime, signal]
+                units[signal] = scaling.scale[regime, signal]
+                value = (value - expected) / units[signal]
             else:
                 value = _relative(channels[row, signal], value / expected, scaling.trust[signal])
+                units[signal] = values[signal] / value if value != 0.0 else expected
         scaled[signal] = value if abs(value) < LARGEST_VALUE else np.nan
 
 

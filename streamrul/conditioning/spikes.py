@@ -81,3 +81,11 @@ def _track_noise(state: Record, value: float) -> None:
             size = min(size, _NOISE_CAP * state["noise"])
         state["noise"] += (size - state["noise"]) * max(1.0 / (seen - 1), _NOISE_GAIN)
     state["previous"], state["change"], state["seen"] = value, change, seen + 1
+
+
+@stage
+def move_filter(state: Record, window: Array, value: float) -> None:
+    """The level has truly moved to this value, so the readings before it are no measure."""
+    for index in range(len(window)):
+        window[index] = value
+    state["previous"], state["accepted"], state["change"], state["run"] = value, value, 0.0, 0

@@ -18,6 +18,8 @@ WEAR = np.dtype(
         ("evidence", "f8"),
         ("crossed_at", "f8"),
         ("worn_run", "i8"),
+        ("has_jumped", "i8"),
+        ("clear_run", "i8"),  # readings well short of the threshold, after a crossing
         ("low_run", "i8"),
         ("low_since", "f8"),
     ]
@@ -29,7 +31,7 @@ _LEAST_GAIN, _CLIMB_GAIN = 0.05, 0.25  # the level remembers up to 20 readings, 
 
 @kernel
 def clear_wear(wear: Record) -> None:
-    wear["seen"] = wear["worn_run"] = wear["low_run"] = 0
+    wear["seen"] = wear["worn_run"] = wear["low_run"] = wear["clear_run"] = wear["has_jumped"] = 0
     wear["climb"] = wear["evidence"] = 0.0
 
 
@@ -47,4 +49,11 @@ def follow(wear: Record, margin: float, noise: float) -> None:
         wear["climb"] += (margin - wear["previous"] - wear["climb"]) * max(1.0 / seen, _CLIMB_GAIN)
     well_worn = wear["level"] - wear["best"] >= -_WELL_WORN * wear["best"]
     wear["worn_run"] = wear["worn_run"] + 1 if well_worn else 0
-    wear["previous"], wear["seen"] = margin, seen + 1
+    wear["previous"], wear["seen"], wear["has_jumped"] = margin, seen + 1, 0
+
+
+@kernel
+def move_wear(wear: Record, margin: float) -> None:
+    """The signal has truly jumped, which says nothing of its climb."""
+    wear["level"] = wear["previous"] = margin
+    wear["has_jumped"] = 1

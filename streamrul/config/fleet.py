@@ -1,12 +1,13 @@
 """A `[fleets.NAME]` table."""
 
+import math
 import re
 from typing import Annotated, Any, Literal, Self
 
-from pydantic import Field, PositiveFloat, model_validator
+from pydantic import Field, PositiveFloat, field_validator, model_validator
 
 from streamrul.config.inputs import InputSettings
-from streamrul.config.table import Table
+from streamrul.config.table import Table, parse_table
 from streamrul.errors import suggestion
 
 RESERVED_NAMES = ("asset", "time", "event", "age")
@@ -22,6 +23,7 @@ class Signal(Table):
     sensor_bias: float = 0.0
     relative: bool = False
     compensate: str | None = None
+    valid: tuple[float, float] | None = None
 
     @model_validator(mode="after")
     def _check(self) -> Self:
@@ -37,6 +39,16 @@ class Signal(Table):
             self.fails_below is None or self.normal_above <= self.fails_below
         ):
             raise ValueError("normal_above needs a smaller fails_below")
+        if self.valid and self.valid[0] >= self.valid[1]:
+            raise ValueError("valid is [lowest, highest]")
+        limit = self.fails_above if self.direction > 0 else self.fails_below
+        if (
+            self.valid
+            and limit is not None
+            and not self.relative
+            and not self.valid[0] <= limit <= self.valid[1]
+        ):
+            raise ValueError("the threshold lies outside valid, so that it could never be crossed")
         if self.compensate and not self.relative:
             raise ValueError("compensate needs relative = true: the result is a multiple of the new value")
         return self
@@ -45,6 +57,36 @@ class Signal(Table):
     def direction(self) -> int:
         """+1 where the signal rises to its threshold, -1 where it falls, 0 where it has none."""
         return 1 if self.fails_above is not None else -1 if self.fails_below is not None else 0
+
+
+class Running(Table):
+    """Which values of a signal mean that the asset runs."""
+
+    signal: str
+    above: float | None = None
+    below: float | None = None
+    equals: Annotated[tuple[float, ...], Field(min_length=1)] | None = None
+
+    @field_validator("equals", mode="before")
+    @classmethod
+    def _allow_one(cls, given: Any) -> Any:
+        return (given,) if isinstance(given, int | float) else given
+
+    @model_validator(mode="after")
+    def _check(self) -> Self:
+        if (self.equals is None) == (self.above is None and self.below is None):
+            raise ValueError("give above, below or both, or else equals")
+        if self.above is not None and self.below is not None and self.above >= self.below:
+            raise ValueError("no value is above `above` and below `below`")
+        return self
+
+    @property
+    def ranges(self) -> list[tuple[float, float]]:
+        """Each includes its ends."""
+        if self.equals:
+            return [(value, value) for value in self.equals]
+        low = -math.inf if self.above is None else math.nextafter(self.above, math.inf)
+        return [(low, math.inf if self.below is None else math.nextafter(self.below, -math.inf))]
 
 
 class Hampel(Table):
@@ -70,6 +112,7 @@ class Fleet(InputSettings):
     tick: Annotated[float, Field(ge=0)] = 0.0
     horizons: tuple[PositiveFloat, ...] = ()
     signals: dict[str, Signal] = Field(default_factory=dict)
+    running: Running | Literal[False] | None = None  # False: assets never stop
     members: dict[str, dict[str, Any]] = Field(default_factory=dict)
     select: bool = False
     fusion: Fusion = Field(default_factory=Fusion)
@@ -103,10 +146,25 @@ class Fleet(InputSettings):
                     f'signals.{name}.compensate must name a signal with role = "condition"; '
                     f"{suggestion(signal.compensate, self.conditions)}"
                 )
+        if self.running and self.running.signal not in self.signals:
+            hint = suggestion(self.running.signal, self.signals)
+            raise ValueError(f"running.signal must name one of the fleet's signals; {hint}")
         for name in self.members:
             if not re.fullmatch(r"[\w.-]+", name):
                 raise ValueError(f"members: {name!r} may hold only letters, digits, '.', '_' and '-'")
         return self
+
+    @field_validator("running", mode="before")
+    @classmethod
+    def _check_running(cls, given: Any) -> Any:
+        """Here, so that an error does not speak of both kinds of value."""
+        if given is None or isinstance(given, Running):
+            return given
+        if given is False or given == "false":
+            return False
+        if not isinstance(given, dict):
+            raise ValueError('write a table such as { signal = "rpm", above = 100 }, or false')
+        return parse_table(Running, given)
 
     @property
     def conditions(self) -> list[str]:

@@ -18,7 +18,7 @@ IN_SERVICE = "in_service"
 """The one signal of a fleet with no sensors and no categories. The engine needs one; it is never measured."""
 
 Word = str | int | float | bool
-Meaning = Literal["failure", "replacement", "none"]
+Meaning = Literal["failure", "replacement", "repair", "recalibration", "none"]
 
 
 class LongForm(Table):

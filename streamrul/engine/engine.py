@@ -10,8 +10,10 @@ import numpy as np
 from streamrul.arrays import Array, prefixed
 from streamrul.channels import Channel
 from streamrul.conditioning import ordering
+from streamrul.conditioning.conditioner import Conditioned, Conditioner, conditioning_layout
 from streamrul.conditioning.lives import ENDED_BEFORE
-from streamrul.conditioning.pipeline import Conditioned, condition, lives_layout, rules_of
+from streamrul.conditioning.reordering import VALUES
+from streamrul.conditioning.rules import rules_of
 from streamrul.conditioning.scaling import context_of
 from streamrul.config.fleet import Fleet
 from streamrul.distributions import HIGH, LOW, MEDIAN
@@ -24,6 +26,10 @@ from streamrul.ticks import Ticks
 
 _CHUNK = 256  # assets per pass over snapshots, to bound the memory they take on the way
 _WORTH_SHARING = 2000  # ticks
+_DROPPED = {
+    ordering.DROPPED_AHEAD: ("time_jump", "its time is far ahead of the readings before and after it"),
+    ordering.DROPPED_LATE: ("late", "it is far older than the readings before and after it"),
+}
 
 
 @dataclass
@@ -41,18 +47,20 @@ class Engine:
         self.model = model or cold_model(fleet)
         self._scaling = self.model.scaling(fleet)
         self._context = context_of(fleet, self._scaling)
-        self._rules = rules_of(fleet, self._context, self._scaling, fitted=not self.model.is_cold)
+        self._rules = rules_of(fleet, self._context, self._scaling, self.model.arrays, self.model.horizon)
+        self._knows_stops = len(self._rules.running) > 0 or self._rules.gap_odds > 0.0
         self._ensemble = Ensemble(fleet, self._context, self.model)
         self.member_names = tuple(self.model.members)
         layout = (
             prefixed("gate", ordering.ordering_layout(fleet))
-            | prefixed("lives", lives_layout(fleet, self._context))
-            | prefixed("trace", trace.trace_layout(fleet, len(self.member_names)))
+            | conditioning_layout(fleet, self._context)
+            | prefixed("predictions", trace.predictions_layout(len(self.member_names)))
             | self._ensemble.layout()
         )
         self._table = AssetTable(layout, fleet.seed, fleet.max_assets)
         self._suspect_origins: dict[str, bytes] = {}
         self._workers = workers
+        self._views: tuple[Array, Conditioner] | None = None
         self._facts = {
             "model": self.model.id,
             "unit": fleet.time_unit,
@@ -89,17 +97,13 @@ class Engine:
         rows = self._table.rows_of(readings.assets)
         rejections = []
         position = np.flatnonzero(rows >= 0)
-        packed = (
-            ordering.pack(readings)
-            if len(readings)
-            else np.empty((0, ordering.VALUES + len(self.fleet.signals)))
-        )
+        packed = ordering.pack(readings) if len(readings) else np.empty((0, VALUES + len(self.fleet.signals)))
         if len(position) < len(rows):
             detail = f"the fleet already has max_assets = {self.fleet.max_assets} assets"
             rejections = [_reject(readings, at, "too_many_assets", detail) for at in np.flatnonzero(rows < 0)]
             rows, packed = rows[position], packed[position]
         ordered, verdicts = ordering.admit(self.fleet, self._table.state("gate"), rows, packed)
-        conditioned = self._condition(ordered._replace(source=position[ordered.source]))
+        conditioned = self._conditioner.condition(ordered._replace(source=position[ordered.source]))
         for at in np.flatnonzero((verdicts.verdict >= ordering.LATE) | (verdicts.suspect_fate != 0)):
             rejections += self._judge(readings, int(position[at]), *(column[at] for column in verdicts))
         rejections += [
@@ -111,9 +115,11 @@ class Engine:
     def condition_rest(self) -> tuple[Conditioned, list[Rejection]]:
         """The first half of `finish`."""
         state = self._table.state("gate")
-        conditioned = self._condition(ordering.release_all(state, np.flatnonzero(state["clock"]["waiting"])))
+        conditioned = self._conditioner.condition(
+            ordering.release_all(state, np.flatnonzero(state["clock"]["waiting"]))
+        )
         state["clock"]["suspect"] = 0
-        detail = "its time is far ahead of the asset's other readings, and none follows it; see max_gap"
+        detail = "its time is far from the asset's other readings, and none follows it; see max_gap"
         rejections = [
             Rejection(asset, "time_jump", detail, origin, 0)
             for asset, origin in self._suspect_origins.items()
@@ -132,9 +138,8 @@ class Engine:
     def trace(self, asset: str) -> Trace:
         """The asset's current life, or its last where no new one has begun."""
         row = self._table.rows[asset]
-        return trace.read_trace(
-            self._table.state("trace"), row, not self._table.arrays["lives/life"]["open"][row]
-        )
+        ended = not self._table.arrays["lives/life"]["open"][row]
+        return trace.read_trace(self._conditioner.traced(row), self._table.state("predictions"), row, ended)
 
     def forget(self, assets: Iterable[str]) -> None:
         assets = list(assets)
@@ -189,23 +194,24 @@ class Engine:
                 array[rows] = saved[name]
             restored.exact += assets
             return
-        traced = carry_over.traced_readings(saved, facts, own["signals"], rows)
-        rules = self._rules._replace(detect_replacement=False, tick=0.0)
-        ticks = condition(rules, self._scaling, self._table.state("lives"), self._table.keys, traced).ticks
-        self._forecast(ticks)
-        facts = facts | {"thresholds_now": facts["definition"]["signals"] == own["definition"]["signals"]}
-        excess = carry_over.copy_identity(
-            saved, facts, self._table.arrays, rows, own["signals"], own["members"]
-        )
+        arrays = self._table.arrays
+        excess = carry_over.copy_identity(saved, facts, arrays, rows, own)
+        retraced = self._conditioner.retrace(rows)
+        if not carry_over.copy_conclusions(saved, facts, arrays, rows, own):
+            self._forecast(retraced.ticks, retraced.marks)
         # A smaller reorder buffer: these readings count, but there is no batch to publish their updates in.
         seq = self._table.arrays["lives/life"]["seq"]
         published = seq[rows]
-        self._publish(self._condition(excess))
+        self._publish(self._conditioner.condition(excess))
         seq[rows] = published
         restored.rebuilt += assets
 
-    def _condition(self, ordered: ordering.Ordered) -> Conditioned:
-        return condition(self._rules, self._scaling, self._table.state("lives"), self._table.keys, ordered)
+    @property
+    def _conditioner(self) -> Conditioner:
+        keys = self._table.keys  # made anew whenever the table grows
+        if self._views is None or self._views[0] is not keys:
+            self._views = keys, Conditioner(self._rules, self._scaling, self._table.arrays, keys)
+        return self._views[1]
 
     def _judge(
         self, readings: Readings, at: int, verdict: int, clock: float, suspect_fate: int
@@ -213,9 +219,8 @@ class Engine:
         asset, rejections = readings.assets[at], []
         if suspect_fate:
             origin = self._suspect_origins.pop(asset, b"")
-            if suspect_fate < 0:
-                detail = "its time is far ahead of the readings before and after it"
-                rejections.append(Rejection(asset, "time_jump", detail, origin, at))
+            if suspect_fate in _DROPPED:
+                rejections.append(Rejection(asset, *_DROPPED[suspect_fate], origin, at))
         if verdict == ordering.SUSPECT:
             self._suspect_origins[asset] = readings.origin(at) if readings.origin else b""
         elif verdict == ordering.LATE:
@@ -225,9 +230,9 @@ class Engine:
             )
         return rejections
 
-    def _forecast(self, ticks: Ticks) -> Forecast:
+    def _forecast(self, ticks: Ticks, marks: Array) -> Forecast:
         if self._workers == 1 or len(ticks.row) < _WORTH_SHARING:
-            return self._ensemble.forecast(self._table, ticks)
+            return self._ensemble.forecast(self._table, ticks, marks)
         # Whole assets go to each thread, and kernels release the GIL.
         by_row = np.argsort(ticks.row, kind="stable")
         sorted_rows = ticks.row[by_row]
@@ -237,25 +242,33 @@ class Engine:
         with ThreadPoolExecutor(self._workers) as threads:
             shares = np.split(by_row, cuts)
             parts = list(
-                threads.map(lambda share: self._ensemble.forecast(self._table, ticks.take(share)), shares)
+                threads.map(
+                    lambda share: self._ensemble.forecast(self._table, ticks.take(share), marks[share]),
+                    shares,
+                )
             )
         back = np.argsort(by_row)
         return Forecast(*(np.concatenate(columns)[back] for columns in zip(*parts, strict=True)))
 
     def _publish(self, conditioned: Conditioned) -> Updates:
-        ticks, marks = conditioned.ticks, conditioned.marks
-        forecast = self._forecast(ticks)
+        ticks, marks, faults = conditioned.ticks, conditioned.marks, conditioned.faults
+        forecast = self._forecast(ticks, marks)
+        if conditioned.revisions:
+            shown = np.flatnonzero(marks["is_update"])
+            ticks, marks, faults = ticks.take(shown), marks[shown], faults[shown]
+            forecast = Forecast(*(column[shown] for column in forecast))
         status, flags = marks["status"].copy(), marks["flags"] | forecast.flags
         failed = status == Status.FAILED
         if failed.any():
             forecast.fused[failed], forecast.mean[failed], forecast.p_fail[failed] = 0.0, 0.0, 1.0
+            forecast.running[failed], forecast.running_mean[failed] = 0.0, 0.0
             flags[failed] &= ~int(Flag.BEYOND_HORIZON | Flag.UNFAMILIAR)
         status[np.isnan(forecast.mean)] = Status.WARMING_UP
         main = self._context.indicator
         indicator = ticks.held[:, main] if main >= 0 else np.full(len(marks), np.nan)
-        band = forecast.fused[:, [LOW, MEDIAN, HIGH]]
+        band = forecast.running[:, [LOW, MEDIAN, HIGH]]
         predictions = np.ascontiguousarray(np.column_stack([ticks.age, band, indicator, forecast.weights]))
-        ended = trace.record(self._table.state("trace"), conditioned, predictions, self._rules.average_raw)
+        ended = trace.record(self._table.state("predictions"), ticks.row, marks, predictions)
         assets = self.names_of(ticks.row)
         finished = [
             FinishedLife(
@@ -263,7 +276,7 @@ class Engine:
                 int(marks["life"][tick] - (marks["ending"][tick] == ENDED_BEFORE)),
                 bool(marks["ended_in_failure"][tick]),
                 float(marks["duration"][tick]),
-                trace.read_trace(ended, at, ended=True),
+                trace.read_trace(conditioned.ended[at], ended, at, ended=True),
             )
             for at, tick in enumerate(np.flatnonzero(marks["ending"]))
         ]
@@ -290,6 +303,12 @@ class Engine:
             member_rul=np.ascontiguousarray(forecast.members[:, :, MEDIAN]),
             weights=forecast.weights,
             bias=forecast.bias,
+            elapsed=marks["elapsed"].copy(),
+            signal_names=tuple(self.fleet.signals),
+            faults=faults,
+            running=np.column_stack([forecast.running_mean, forecast.running[:, 1:-1]])
+            if self._knows_stops
+            else None,
             finished=finished,
         )
 

@@ -1,4 +1,4 @@
-"""Ticks to fused distributions: the members, then weights, pooling and calibration."""
+"""Ticks to fused distributions: members, weights, pooling, calibration, and onto the clock."""
 
 from typing import NamedTuple
 
@@ -7,9 +7,13 @@ import numpy as np
 from streamrul.arrays import Array, Arrays, Layout, prefixed, section
 from streamrul.channels import Context
 from streamrul.config.fleet import Fleet, Fusion
-from streamrul.distributions import LEVELS
+from streamrul.distributions import LEVELS, MEDIAN
+from streamrul.engine import countdown, usage
+from streamrul.engine.countdown import count_down
 from streamrul.engine.model import FleetModel
+from streamrul.engine.projection import project
 from streamrul.engine.table import AssetTable
+from streamrul.engine.usage import FleetUse
 from streamrul.errors import InputError
 from streamrul.fusion.calibration import calibrate
 from streamrul.fusion.familiarity import is_unfamiliar
@@ -27,10 +31,12 @@ class Forecast(NamedTuple):
     members: Array  # [tick, member, level]
     weights: Array
     bias: Array
-    fused: Array  # [tick, level]
+    fused: Array  # [tick, level], on the clock as are the members' and the mean
     mean: Array
     p_fail: Array
     flags: Array
+    running: Array  # [tick, level], with the stops to come left out
+    running_mean: Array
 
 
 class Ensemble:
@@ -52,16 +58,19 @@ class Ensemble:
         self._horizon = fleet.max_rul or model.horizon
         # Where failures are rare, quantiles past the horizon still shape the near tail: they are cut last.
         self._ceiling = model.arrays.get("ceiling", [0.0])[0]
+        self._has_own_horizon = fleet.max_rul is not None
+        self._use = FleetUse(*map(float, model.arrays.get("running/use", ())))
         self._within = np.array(fleet.horizons, np.float64)
         self._always = Flag.COLD_START if model.is_cold else Flag.FEW_FAILURES * model.has_few_failures
 
     def layout(self) -> Layout:
         layout = prefixed("fusion", self._weigher.layout())
+        layout |= prefixed("countdown", countdown.LAYOUT) | prefixed("usage", usage.LAYOUT)
         for name, member in self.members.items():
             layout |= prefixed(f"member/{name}", member.layout())
         return layout
 
-    def forecast(self, table: AssetTable, ticks: Ticks) -> Forecast:
+    def forecast(self, table: AssetTable, ticks: Ticks, marks: Array) -> Forecast:
         count = len(ticks.row)
         by_member = np.full((len(self.members), count, len(LEVELS)), np.nan)
         for answers, (name, member) in zip(by_member, self.members.items(), strict=True):
@@ -78,6 +87,15 @@ class Ensemble:
         fused = pool(self._pool, quantiles, weights, bias, ceiling)
         if self._calibration is not None:
             calibrate(self._calibration, ticks.age, ceiling, fused)
+        count_down(*table.state("countdown").values(), ticks, marks, fused)
+        np.minimum(fused, ceiling[:, None], out=fused)
+
+        running = fused.copy()
+        stretch = project(self._use, *table.state("usage").values(), ticks, marks, fused)
+        if (fused > running).any() or (stretch > 1.0).any():
+            _follow_onto_clock(quantiles, bias, fused, running, ceiling, stretch)
+        running_mean = summarise(running, horizon)
+        ceiling, horizon = ceiling * stretch, horizon if self._has_own_horizon else horizon * stretch
         p_fail = failure_probabilities(fused, ceiling, self._within)
         mean = summarise(fused, horizon)
         np.minimum(quantiles, horizon[:, None, None], out=quantiles)
@@ -85,7 +103,22 @@ class Ensemble:
         if self._envelope:
             limits, oldest = self._envelope["limits"], self._envelope["oldest"][0]
             flags |= is_unfamiliar(limits, oldest, ticks.age, ticks.held) * int(Flag.UNFAMILIAR)
-        return Forecast(quantiles, weights, bias, fused, mean, p_fail, flags | int(self._always))
+        return Forecast(
+            quantiles, weights, bias, fused, mean, p_fail, flags | int(self._always), running, running_mean
+        )
+
+
+def _follow_onto_clock(
+    members: Array, bias: Array, fused: Array, running: Array, ceiling: Array, stretch: Array
+) -> None:
+    """Members stretch as the fused median did, and what lay at the ceiling stays there."""
+    factor = np.divide(
+        fused[:, MEDIAN], running[:, MEDIAN], np.ones(len(fused)), where=running[:, MEDIAN] > 0.0
+    )
+    members *= factor[:, None, None]
+    bias *= factor[:, None]
+    is_open = running >= ceiling[:, None] * (1.0 - 1e-9)
+    np.copyto(fused, np.maximum(fused, (ceiling * stretch)[:, None]), where=is_open)
 
 
 def step_safely(member: Member, state: Arrays, ticks: Ticks, quantiles: Array) -> None:

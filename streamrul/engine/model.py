@@ -50,7 +50,10 @@ class FleetModel:
 def definition_of(fleet: Fleet) -> dict[str, Any]:
     """The settings that models depend on. Defaults are left out, so a later release may add keys."""
     keys = {"time_unit", "tick", "signals", "hampel", "onset_window", "recipe"}
-    return fleet.model_dump(mode="json", include=keys, exclude_defaults=True) | {"order": list(fleet.signals)}
+    free = {"signals": {"__all__": {"valid"}}}
+    return fleet.model_dump(mode="json", include=keys, exclude=free, exclude_defaults=True) | {
+        "order": list(fleet.signals)
+    }
 
 
 def cold_model(fleet: Fleet) -> FleetModel:

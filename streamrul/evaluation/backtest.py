@@ -63,10 +63,10 @@ def predict(
     engine = Engine(fleet, model, workers)
     by_asset = _updates_by_asset(engine, batches)
     if true_rul is None:
-        history = segment(fleet, batches, engine.model.scaling(fleet) if engine.model.arrays else None)
+        history = segment(fleet, batches, learned=engine.model.arrays)
         lives = [
-            _life(engine, life.asset, number, life.duration, _take(own, own["life"] == number))
-            for life, number in zip(history.lives, history.numbers, strict=True)
+            _life(engine, life.asset, number, elapsed, _take(own, own["life"] == number))
+            for life, number, elapsed in zip(history.lives, history.numbers, history.elapsed, strict=True)
             if life.failed and (own := by_asset.get(life.asset))
         ]
     else:
@@ -101,6 +101,7 @@ def _updates_by_asset(engine: Engine, batches: Sequence[Readings]) -> dict[str, 
     for updates in _run(engine, batches):
         # The bulk of the memory, so only the published levels are kept, in single precision.
         updates.member_quantiles = updates.member_quantiles[:, :, 1:-1].astype(np.float32)
+        updates.age = updates.elapsed  # RUL is scored on the clock
         parts["asset"].append(np.array([numbers.setdefault(asset, len(numbers)) for asset in updates.assets]))
         for name in _KEPT:
             parts[name].append(getattr(updates, name))
@@ -125,7 +126,9 @@ def _true_lives(engine: Engine, asset: str, own: Arrays, true_rul: TrueRul) -> I
 
 
 def _life(engine: Engine, asset: str, number: int, duration: float, updates: Arrays) -> PredictedLife:
-    kept = _take(updates, slice(np.searchsorted(updates["age"], duration)))
+    # An age that later falls belongs to a life or a clock that was taken back.
+    ages = updates["age"]
+    kept = _take(updates, (ages < duration) & (ages == np.minimum.accumulate(ages[::-1])[::-1]))
     return PredictedLife(
         asset,
         number,

@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from streamrul.arrays import Array, prefixed, section
+from streamrul.arrays import Array, prefixed
 from streamrul.conditioning.scaling import context_of
 from streamrul.config.fleet import Fleet
 from streamrul.engine.model import FleetModel
@@ -95,13 +95,18 @@ def assign_folds(lives: Sequence[Life], folds: int) -> dict[str, int]:
 
 
 def _age_only_model(fleet: Fleet, model: FleetModel, training: Sequence[Readings]) -> FleetModel:
-    """It keeps the model's scaling, so that both find the same lives."""
+    """It keeps the model's conditioning, so that both find the same lives."""
     scaling = model.scaling(fleet)
-    history = History(tuple(segment(fleet, training, scaling).lives))
+    conditioning = {
+        name: array
+        for name, array in model.arrays.items()
+        if name.startswith(("scaling/", "norms/", "running/"))
+    }
+    history = History(tuple(segment(fleet, training, learned=model.arrays).lives))
     learned = Lifetime.learn(context_of(fleet, scaling), Lifetime.Settings(), history)
     return replace(
         model,
         members={"lifetime": {}},
         fusion={"method": "equal", "pool": "linear"},
-        arrays=prefixed("scaling", section("scaling", model.arrays)) | prefixed("member/lifetime", learned),
+        arrays=conditioning | prefixed("member/lifetime", learned),
     )

@@ -128,7 +128,7 @@ class Vocabulary:
         self._missing = {fold(word) for word in fleet.missing if isinstance(word, str)}
         numbers = (parse_number(word) if isinstance(word, str) else word for word in fleet.missing)
         self.sentinels = [number for number in numbers if number is not None]
-        words = {"failure": "failure", "replacement": "replacement"} | fleet.events
+        words = {event.name.lower(): event.name for event in Event if event} | fleet.events
         self._events = {as_word(word).rstrip("."): Event[meaning.upper()] for word, meaning in words.items()}
         self._levels = {
             name: (as_word(level), set(map(as_word, fleet.categories[category])))
@@ -203,7 +203,8 @@ class Vocabulary:
                 return Event.NONE
         raise BadValue(
             "bad_event",
-            f"the event {shown(value)} is neither failure nor replacement; say what it means in `events`",
+            f"the event {shown(value)} is not failure, replacement, repair or recalibration; "
+            "say what it means in `events`",
         )
 
     def tag(self, tag: str) -> tuple[str | None, str] | None:

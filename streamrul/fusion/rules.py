@@ -17,9 +17,7 @@ def rule_of(settings: Fusion, default: int) -> int:
     if settings.rule == "auto":
         return default
     if settings.rule not in RULES:
-        raise InputError(
-            f"fusion.rule: {settings.method} weighs by {', '.join(RULES)}, not {settings.rule!r}"
-        )
+        raise InputError(f"fusion.rule: this method weighs by {', '.join(RULES)}, not {settings.rule!r}")
     return RULES.index(settings.rule)
 
 

@@ -23,9 +23,7 @@ from streamrul.members.learned.regression import FEW_LIVES
 from streamrul.members.registry import resolve
 from streamrul.records import Readings
 from streamrul.training.candidates import Candidate, folds_of, guess_ends, mean_error, try_members
-from streamrul.training.health_index import learn_health
-from streamrul.training.history import Segmented, segment
-from streamrul.training.scaling import learn_scaling
+from streamrul.training.history import Segmented
 from streamrul.training.selection import (
     choose_fusion,
     choose_members,
@@ -35,6 +33,7 @@ from streamrul.training.selection import (
     of_members,
     settle,
 )
+from streamrul.training.survey import survey
 
 Progress = Callable[[str, float], None]
 """Told what is being done, and the share of the work finished."""
@@ -85,7 +84,7 @@ def _fit(
     fleet: Fleet, batches: Sequence[Readings], pairs: Array | None, threads: Executor, report: Progress
 ) -> FleetModel:
     report("finding lives", 0.0)
-    scaling, segmented = _condition(fleet, batches)
+    scaling, segmented, arrays, found = survey(fleet, batches)
     context = context_of(fleet, scaling)
     history = History(tuple(segmented.lives), pairs)
     longest = max(life.duration for life in history.lives)
@@ -126,12 +125,10 @@ def _fit(
         chosen = next(found for found in lists if found)
     members = {names[at]: candidates[names[at]] for at in chosen}
 
-    arrays = prefixed("scaling", scaling._asdict()) | prefixed(
-        "envelope", learn_envelope(context, history.lives)
-    )
+    arrays |= prefixed("envelope", learn_envelope(context, history.lives))
     for name, candidate in members.items():
         arrays |= prefixed(f"member/{name}", candidate.member.learned)
-    summary = _describe(history, segmented, scaling, candidates if comparable else {}, refusals)
+    summary = found | _describe(history, segmented, scaling, candidates if comparable else {}, refusals)
     fusion = settle(fleet.fusion.model_copy(update={"method": "equal"}))
     if comparable:
         samples = of_members(samples, chosen)
@@ -149,15 +146,6 @@ def _fit(
         {name: np.array(array, order="C") for name, array in arrays.items()},
         summary,
     )
-
-
-def _condition(fleet: Fleet, batches: Sequence[Readings]) -> tuple[Scaling, Segmented]:
-    """A survey finds the lives that the scaling is learned from. Only a scaling calls for a second pass."""
-    survey = segment(fleet, batches)
-    scaling = learn_scaling(fleet, survey)
-    if context_of(fleet, scaling).indicator < 0:
-        scaling = scaling._replace(health=learn_health(fleet, scaling, survey))
-    return scaling, segment(fleet, batches, scaling) if scaling.mode.any() else survey
 
 
 def _try_all(

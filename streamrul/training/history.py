@@ -2,81 +2,170 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
-from streamrul.arrays import Array, prefixed
+from streamrul.arrays import Array, Arrays, allocate, prefixed
 from streamrul.channels import Context
+from streamrul.conditioning.conditioner import joined
 from streamrul.conditioning.lives import ENDED_BEFORE, ENDS_HERE
+from streamrul.conditioning.pipeline import Emitted
+from streamrul.conditioning.revision import Revision
 from streamrul.conditioning.scaling import Scaling, context_of
+from streamrul.conditioning.state import ALL_SIGNALS
 from streamrul.config.fleet import Fleet
+from streamrul.distributions import LEVELS
+from streamrul.engine import usage
 from streamrul.engine.engine import Engine
 from streamrul.engine.model import FleetModel, definition_of
+from streamrul.engine.projection import project
+from streamrul.engine.usage import FleetUse
 from streamrul.errors import InputError
 from streamrul.history import Life
 from streamrul.members.common.noise import noise_of
-from streamrul.records import Readings, Rejection, Status
+from streamrul.records import Fault, Flag, Readings, Rejection, Status
 from streamrul.ticks import Ticks
+from streamrul.training.norms import first_norms
+from streamrul.training.recorded import held, recorded
+from streamrul.training.stops import fleet_use
 
 _MOST_REJECTED = 0.2
 _CLOSE_SHARE = 0.015  # of the way from new to the threshold
 
 
+class Tally(NamedTuple):
+    stops: int
+    stood_share: float
+    detected: int  # replacements with no event
+    revisions: int
+    faults: Array  # [signal, Fault]: ticks
+    use: FleetUse
+
+
 @dataclass(frozen=True)
 class Segmented:
-    lives: list[Life]
+    lives: list[Life]  # in running time
     numbers: list[int]  # each life's `life` in its asset's updates
+    elapsed: list[float]  # each life's duration on the clock
     raw: list[Array]  # each life's [tick, signal], as measured
     rejections: list[Rejection]
+    tally: Tally
 
 
-def segment(fleet: Fleet, batches: Sequence[Readings], scaling: Scaling | None = None) -> Segmented:
-    """Cut a history into lives, by asset in order of appearance. Ticks after a failure are left out."""
-    arrays = prefixed("scaling", scaling._asdict()) if scaling else {}
+def segment(
+    fleet: Fleet, batches: Sequence[Readings], scaling: Scaling | None = None, learned: Arrays | None = None
+) -> Segmented:
+    """Cut a history into lives, by asset in order of appearance. Ticks after a failure are left out.
+
+    `learned` holds a model's arrays. Without it, stops and sensors' ranges are found from these readings.
+    """
+    arrays = dict(first_norms(fleet, recorded(fleet, batches))[0] if learned is None else learned)
+    arrays |= prefixed("scaling", scaling._asdict()) if scaling else {}
     model = FleetModel(definition_of(fleet), {}, {"method": "equal", "pool": "linear"}, arrays=arrays)
-    engine, parts, rejections = Engine(fleet, model), [], []
-    for batch in batches:
-        conditioned, rejected, _ = engine.condition(batch)
-        ticks = Ticks(
-            *(column.copy() for column in conditioned.ticks)
-        )  # lets go of the room for unused ticks
-        parts.append((ticks, conditioned.marks.copy(), conditioned.raw.copy()))
-        rejections += rejected
-    conditioned, rejected = engine.condition_rest()
-    parts.append(conditioned[:3])
-    rejections += rejected
+    engine = Engine(fleet, model)
+    (ticks, marks, raw, faults), revisions, rejections = _condition_all(engine, batches)
     _refuse_disorder(rejections, sum(map(len, batches)))
-
-    ticks = Ticks(*(np.concatenate(columns) for columns in zip(*(part[0] for part in parts), strict=True)))
     if not len(ticks.row):
         raise InputError("the history holds no readings")
-    order = np.argsort(ticks.row, kind="stable")
-    ticks = ticks.take(order)
-    marks, raw = (np.concatenate([part[at] for part in parts])[order] for at in (1, 2))
-    starts = np.flatnonzero(ticks.step == 0)
+    use = _use_of(ticks, marks)
+    order = _revised(ticks, marks, raw, revisions)
+    ticks, marks, raw = ticks.take(order), marks[order], raw[order]
+    segmented = Segmented([], [], [], [], rejections, _tally(marks, faults[order], len(revisions), use))
     context = context_of(fleet, model.scaling(fleet))
-    segmented = Segmented([], [], [], rejections)
+    starts = np.flatnonzero(np.diff(ticks.row, prepend=-1) | np.diff(marks["life"], prepend=-1))
     for asset, start, stop in zip(
         engine.names_of(ticks.row[starts]), starts, [*starts[1:], len(order)], strict=True
     ):
-        own = ticks.take(slice(start, stop))
+        own, own_marks = ticks.take(slice(start, stop)), marks[start:stop]
         ending = marks[stop - 1] if marks["ending"][stop - 1] == ENDS_HERE else None
         if ending is None and stop < len(order) and marks["ending"][stop] == ENDED_BEFORE:
             ending = marks[stop]
         if ending is None:
-            duration, failed = _open_ending(context, len(fleet.signals), own, marks["status"][start:stop])
+            duration, failed = _open_ending(context, len(fleet.signals), own, own_marks["status"])
         else:
             duration, failed = float(ending["duration"]), bool(ending["ended_in_failure"])
-        kept = max(int(np.searchsorted(own.age, duration, "right")), 1)
-        segmented.lives.append(Life(asset, own.take(slice(kept)), duration, failed))
-        segmented.numbers.append(int(marks["life"][start]))
-        segmented.raw.append(raw[start : start + kept])
+        count = max(int(np.searchsorted(own.age, duration, "right")), 1)
+        last = min(int(np.searchsorted(own.age, duration)), count - 1)
+        is_idle = (own_marks["flags"][:count] & Flag.STOPPED != 0) & np.isnan(own.values[:count]).all(1)
+        kept = np.flatnonzero(~is_idle) if not is_idle.all() else np.arange(1)
+        segmented.lives.append(Life(asset, _renumbered(own.take(kept)), duration, failed))
+        segmented.numbers.append(int(own_marks["life"][0]))
+        segmented.elapsed.append(duration + float(own_marks["elapsed"][last] - own.age[last]))
+        segmented.raw.append(raw[start + kept])
     return segmented
+
+
+def _condition_all(
+    engine: Engine, batches: Sequence[Readings]
+) -> tuple[Emitted, list[Revision], list[Rejection]]:
+    parts, revisions, rejections, count = [], [], [], 0
+    for batch in [*batches, None]:
+        conditioned, rejected = engine.condition_rest() if batch is None else engine.condition(batch)[:2]
+        shown = np.flatnonzero(conditioned.marks["is_update"])
+        parts.append(
+            Emitted(
+                conditioned.ticks.take(shown),
+                conditioned.marks[shown],
+                conditioned.raw[shown],
+                conditioned.faults[shown],
+            )
+        )
+        revisions += [
+            each._replace(before=count + int(np.searchsorted(shown, each.before)))
+            for each in conditioned.revisions
+        ]
+        rejections += rejected
+        count += len(shown)
+    return joined(parts), revisions, rejections
+
+
+def _revised(ticks: Ticks, marks: Array, raw: Array, revisions: Sequence[Revision]) -> Array:
+    """Edit the ticks as the engine edited its traces. Returns those that are left, by asset."""
+    order, is_left = np.argsort(ticks.row, kind="stable"), np.ones(len(marks), np.bool_)
+    bounds = np.searchsorted(ticks.row[order], np.arange(ticks.row.max() + 2))
+    for revision in revisions:
+        own = order[bounds[revision.row] : bounds[revision.row + 1]]
+        own = own[(own < revision.before) & is_left[own]]
+        is_left[own] = marks["life"][own] <= revision.life
+        own = own[marks["life"][own] == revision.life]
+        ages, tables = ticks.age[own], (ticks.values[own], ticks.held[own], raw[own])
+        is_left[own] = revision.apply(ages, *tables)
+        ticks.age[own], (ticks.values[own], ticks.held[own], raw[own]) = ages, tables
+        if revision.signal != ALL_SIGNALS:
+            ticks.held[own, revision.signal] = held(ticks.held[own, revision.signal], ticks.row[own])
+    return np.asarray(order[is_left[order]])
+
+
+def _renumbered(ticks: Ticks) -> Ticks:
+    return ticks._replace(step=np.arange(len(ticks.age)), dt=np.diff(ticks.age, prepend=ticks.age[0]))
+
+
+def _use_of(ticks: Ticks, marks: Array) -> FleetUse:
+    if not marks["stood"].any():
+        return FleetUse()
+    uses, cycles = allocate(usage.LAYOUT, ticks.row.max() + 1).values()
+    project(FleetUse(), uses, cycles, ticks, marks, np.full((len(marks), len(LEVELS)), np.nan))
+    return fleet_use(uses, cycles)
+
+
+def _tally(marks: Array, faults: Array, revisions: int, use: FleetUse) -> Tally:
+    stood = marks["stood"] > 0.0
+    passed = np.maximum(np.diff(marks["elapsed"]), 0.0).sum()
+    return Tally(
+        stops=int(np.count_nonzero(stood[1:] & ~stood[:-1])),
+        stood_share=float(min(marks["stood"].sum() / passed, 1.0)) if passed else 0.0,
+        detected=int(np.count_nonzero(marks["ending"] == ENDED_BEFORE)),
+        revisions=revisions,
+        faults=np.array([np.bincount(column, minlength=len(Fault)) for column in faults.T]),
+        use=use,
+    )
 
 
 def _open_ending(context: Context, signals: int, ticks: Ticks, status: Array) -> tuple[float, bool]:
     """With no event, a life failed if a crossing was confirmed, or if its readings stop at the threshold."""
-    confirmed = np.flatnonzero(status == Status.FAILED)
+    # Only a crossing that stood to the end.
+    confirmed = np.flatnonzero(np.logical_and.accumulate(status[::-1] == Status.FAILED)[::-1])
     last = confirmed[0] if len(confirmed) else len(status) - 1
     for at, channel in enumerate(context.channels[:signals]):
         seen = np.isfinite(ticks.values[: last + 1, at])
@@ -110,5 +199,5 @@ def _refuse_disorder(rejections: Sequence[Rejection], readings: int) -> None:
         raise InputError(
             f"{where}: asset {first.asset!r}: {first.detail}. "
             f"{len(rejections)} of {readings} readings are unusable; "
-            "each asset's time must keep rising, also from one life to the next (see also lateness)"
+            "each asset's time must keep rising, unless a counter restarts near 0 (see also lateness)"
         )

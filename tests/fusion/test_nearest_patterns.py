@@ -68,5 +68,5 @@ def test_a_member_that_was_always_silent_gets_no_weight():
 
 
 def test_refuses_a_rule_it_does_not_have():
-    with pytest.raises(InputError, match="no rule 'stacking'"):
+    with pytest.raises(InputError, match=r"weighs by inverse_error, .* not 'stacking'"):
         weighed(rule="stacking")

@@ -50,6 +50,9 @@ def updates_of(fleet, medians, age=100.0, status=Status.DEGRADING, flags=0, life
         member_rul=np.zeros((count, 2)),
         weights=np.tile([0.75, 0.25], (count, 1)),
         bias=np.zeros((count, 2)),
+        elapsed=np.full(count, age),
+        signal_names=tuple(FLEETS[fleet]["signals"]),
+        faults=np.zeros((count, len(FLEETS[fleet]["signals"])), np.int8),
         finished=list(finished),
     )
 

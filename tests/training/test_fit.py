@@ -115,7 +115,7 @@ def test_how_a_past_life_ended(wear, events, expected):
     [
         ({}, [], "no readings"),
         ({}, [series([1.0])], "two readings"),
-        ({}, [series(np.linspace(1, 5, 40), np.r_[0:20, 0:20])], "time must keep rising"),
+        ({}, [series(np.linspace(1, 5, 40), np.r_[0:20, 0:20] + 100)], "time must keep rising"),
         ({"members": {"lifetime": {}}}, [series([1, 2, 3])], "members.lifetime cannot learn .* failure"),
         (
             {"members": {"trend": {"signal": "waer"}}},

@@ -9,8 +9,9 @@ from streamrul.arrays import Array
 from streamrul.config.inputs import SECONDS_PER_UNIT
 from streamrul.formats.output.json_lines import horizon_name
 from streamrul.formats.times import FIRST_SECOND, LAST_SECOND
-from streamrul.records import P50, QUANTILE_NAMES, Flag, Status, Updates
+from streamrul.records import P50, QUANTILE_NAMES, Fault, Flag, Status, Updates
 
+_FAULT = pl.Series([fault.name.lower() if fault else None for fault in Fault])
 _STATUS = pl.Series([status.name.lower() for status in Status])
 
 
@@ -26,6 +27,10 @@ def frame_of(updates: Updates) -> pl.DataFrame:
         "rul_mean": updates.mean,
     }
     columns |= {f"rul_{name}": updates.quantiles[:, at] for at, name in enumerate(QUANTILE_NAMES)}
+    if updates.running is not None:
+        columns |= {
+            f"rul_running_{name}": updates.running[:, at] for at, name in enumerate(("mean", *QUANTILE_NAMES))
+        }
     columns["failure_at"] = _instants(updates, updates.time + updates.quantiles[:, P50])
     for at, horizon in enumerate(updates.horizons):
         columns[f"p_fail_{horizon_name(horizon)}"] = updates.p_fail[:, at]
@@ -40,6 +45,8 @@ def frame_of(updates: Updates) -> pl.DataFrame:
     distinct, which = np.unique(updates.flags, return_inverse=True)
     names = [[str(flag.name).lower() for flag in Flag(int(flags))] for flags in distinct]
     columns["flags"] = pl.Series(names, dtype=pl.List(pl.String)).gather(which)
+    for at, signal in enumerate(updates.signal_names):
+        columns[f"{signal}.fault"] = _FAULT.gather(updates.faults[:, at].astype(np.int64))
     return pl.DataFrame(columns, nan_to_null=True)
 
 

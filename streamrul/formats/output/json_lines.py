@@ -11,17 +11,19 @@ from streamrul.arrays import Array
 from streamrul.compiled import kernel, stage
 from streamrul.config.inputs import SECONDS_PER_UNIT
 from streamrul.formats.output.digits import write_figure, write_instant, write_whole
-from streamrul.records import P50, QUANTILE_NAMES, Flag, Status, Updates
+from streamrul.records import P50, QUANTILE_NAMES, Fault, Flag, Status, Updates
 
 SCHEMA = 1
 
-# Positions in the table of phrases. The horizons' and the members' follow the last.
+# Positions in the table of phrases. The horizons', members' and signals' follow the last.
 (_HEAD, _LIFE, _SEQ, _TIME, _TIMESTAMP, _NULL, _MEAN, _FAILURE_AT, _P_FAIL) = range(9)
-(_MEMBERS, _WEIGHT, _BIAS, _FLAGS, _TAIL, _STATUS) = range(9, 15)
+(_MEMBERS, _WEIGHT, _BIAS, _FLAGS, _TAIL, _RUNNING, _FAULTS, _STATUS) = range(9, 17)
 _QUANTILE = _STATUS + len(Status)
 _FLAG = _QUANTILE + len(QUANTILE_NAMES)
-_HORIZON = _FLAG + len(Flag)
+_FAULT = _FLAG + len(Flag)
+_HORIZON = _FAULT + len(Fault)
 _QUOTE, _BACKSLASH, _COMMA, _BRACE, _BRACKET, _POINT, _ZERO = b'"\\,}].0'
+_SENSOR_FAULT = int(Flag.SENSOR_FAULT)
 _MILLION = 1_000_000
 
 
@@ -38,6 +40,8 @@ class _Columns(NamedTuple):
     status: Array
     flags: Array
     stamped: Array
+    faults: Array
+    running: Array
     time: Array
     mean: Array
     quantiles: Array
@@ -55,12 +59,25 @@ def encode_lines(updates: Updates) -> bytes:
     """JSON Lines."""
     if not len(updates):
         return b""
-    phrases = _phrases(updates.fleet, updates.unit, updates.model, updates.horizons, updates.member_names)
+    phrases = _phrases(
+        updates.fleet,
+        updates.unit,
+        updates.model,
+        updates.horizons,
+        updates.member_names,
+        updates.signal_names,
+    )
     time = np.ascontiguousarray(updates.time, np.float64)
     # orjson knows how to escape an id, and the shortest digits that give a time back exactly.
     assets = np.frombuffer(orjson.dumps(updates.assets), np.uint8)
     times = np.frombuffer(orjson.dumps(time, option=orjson.OPT_SERIALIZE_NUMPY), np.uint8)
-    longest = len(phrases.text) + 256 + 17 * len(updates.horizons) + 80 * len(updates.member_names)
+    longest = (
+        2 * len(phrases.text)
+        + 384
+        + 16 * len(updates.signal_names)
+        + 17 * len(updates.horizons)
+        + 80 * len(updates.member_names)
+    )
     out = np.empty(len(updates) * longest + len(assets) + len(times), np.uint8)
     columns = _Columns(*(_column(updates, name) for name in _Columns._fields))
     size = _encode(out, phrases, assets, times, columns, SECONDS_PER_UNIT.get(updates.unit, 1.0))
@@ -69,8 +86,11 @@ def encode_lines(updates: Updates) -> bytes:
 
 def _column(updates: Updates, name: str) -> Array:
     """Always of one type, so that the kernel is compiled once."""
-    is_whole = name in ("life", "seq", "status", "flags", "stamped")
-    return np.ascontiguousarray(getattr(updates, name), np.int64 if is_whole else np.float64)
+    is_whole = name in ("life", "seq", "status", "flags", "stamped", "faults")
+    column = getattr(updates, name)
+    return np.ascontiguousarray(
+        np.empty((0, 0)) if column is None else column, np.int64 if is_whole else np.float64
+    )
 
 
 def horizon_name(horizon: float) -> str:
@@ -79,7 +99,12 @@ def horizon_name(horizon: float) -> str:
 
 @lru_cache(maxsize=256)
 def _phrases(
-    fleet: str, unit: str, model: str, horizons: tuple[float, ...], members: tuple[str, ...]
+    fleet: str,
+    unit: str,
+    model: str,
+    horizons: tuple[float, ...],
+    members: tuple[str, ...],
+    signals: tuple[str, ...],
 ) -> _Phrases:
     def quoted(text: str) -> str:
         return orjson.dumps(text).decode()
@@ -88,12 +113,14 @@ def _phrases(
         f'{{"schema":{SCHEMA},"fleet":{quoted(fleet)},"asset":',
         *(',"life":', ',"seq":', ',"time":', ',"timestamp":', "null", '{"mean":', ',"failure_at":'),
         *(',"p_fail":{', '},"members":{', ',"weight":', ',"bias":', '},"flags":['),
-        f'],"model":{quoted(model)}}}\n',
+        *(f',"model":{quoted(model)}}}\n', ',"rul_running":', ',"sensor_faults":{'),
         *(f',"status":"{status.name.lower()}","unit":{quoted(unit)},"rul":' for status in Status),
         *(f',"{name}":' for name in QUANTILE_NAMES),
         *(f'"{str(flag.name).lower()}",' for flag in Flag),
+        *(f'"{fault.name.lower()}",' for fault in Fault),
         *(f'"{horizon_name(horizon)}":' for horizon in horizons),
         *(f'{quoted(name)}:{{"rul":' for name in members),
+        *(f"{quoted(name)}:" for name in signals),
     ]
     encoded = [phrase.encode() for phrase in phrases]
     return _Phrases(np.frombuffer(b"".join(encoded), np.uint8), np.cumsum([0, *map(len, encoded)]))
@@ -116,12 +143,17 @@ def _encode(
             at = _write_time(out, _say(out, at, phrases, _TIMESTAMP), phrases, time * unit_seconds)
         at = _say(out, at, phrases, _STATUS + columns.status[index])
         at = _write_distribution(out, at, phrases, columns.mean[index], columns.quantiles[index])
+        if len(columns.running):
+            at = _say(out, at, phrases, _RUNNING)
+            at = _write_distribution(out, at, phrases, columns.running[index, 0], columns.running[index, 1:])
         if columns.stamped[index]:
             failure = np.nan if math.isnan(columns.mean[index]) else time + columns.quantiles[index, P50]
             at = _write_time(out, _say(out, at, phrases, _FAILURE_AT), phrases, failure * unit_seconds)
         at = _write_risks(out, _say(out, at, phrases, _P_FAIL), phrases, columns.p_fail[index])
         at = _write_members(out, _say(out, at, phrases, _MEMBERS), phrases, columns, index, millionths)
         at = _write_flags(out, _say(out, at, phrases, _FLAGS), phrases, columns.flags[index])
+        if columns.flags[index] & _SENSOR_FAULT:
+            at = _write_faults(out, _say(out, at, phrases, _FAULTS), phrases, columns.faults[index])
         at = _say(out, at, phrases, _TAIL)
     return at
 
@@ -215,7 +247,23 @@ def _write_members(
 
 @stage
 def _write_flags(out: Array, at: int, phrases: _Phrases, flags: int) -> int:
-    for flag in range(_HORIZON - _FLAG):
+    for flag in range(_FAULT - _FLAG):
         if flags >> flag & 1:
             at = _say(out, at, phrases, _FLAG + flag)
-    return _before_last_comma(out, at)
+    return _close(out, at, _BRACKET)
+
+
+@stage
+def _write_faults(out: Array, at: int, phrases: _Phrases, faults: Array) -> int:
+    first_name = len(phrases.starts) - 1 - len(faults)
+    for signal in range(len(faults)):
+        if faults[signal]:
+            at = _say(out, _say(out, at, phrases, first_name + signal), phrases, _FAULT + faults[signal])
+    return _close(out, at, _BRACE)
+
+
+@stage
+def _close(out: Array, at: int, mark: int) -> int:
+    at = _before_last_comma(out, at)
+    out[at] = mark
+    return at + 1

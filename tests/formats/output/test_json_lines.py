@@ -8,7 +8,7 @@ from hypothesis import strategies as st
 
 from streamrul.formats.output.digits import write_figure, write_instant
 from streamrul.formats.output.json_lines import encode_updates
-from streamrul.records import QUANTILE_NAMES, Flag, Status, Updates
+from streamrul.records import QUANTILE_NAMES, Fault, Flag, Status, Updates
 
 
 def random_updates(seed, count=200, members=("trend", "p.2", "c", "d", "e"), horizons=(24.0, 0.5)):
@@ -43,6 +43,10 @@ def random_updates(seed, count=200, members=("trend", "p.2", "c", "d", "e"), hor
         member_rul=np.where(silent, np.nan, random.uniform(0, 999, silent.shape)),
         weights=weights / np.maximum(weights.sum(axis=1, keepdims=True), 1e-300),
         bias=random.normal(0, 50, silent.shape),
+        elapsed=np.zeros(count),
+        signal_names=("vib", 'a "b"'),
+        faults=random.integers(0, len(Fault), (count, 2)).astype(np.int8),
+        running=np.column_stack([quantiles.mean(axis=1), quantiles]) / 3 if members else None,
     )
 
 
@@ -70,6 +74,9 @@ def oracle(updates, at):
         message["timestamp"] = instant(time * 3600)
     message |= {"status": Status(updates.status[at]).name.lower(), "unit": "h"}
     message["rul"] = dict(zip(("mean", *QUANTILE_NAMES), figures, strict=True)) if known else None
+    if updates.running is not None:
+        running = map(rounded, updates.running[at])
+        message["rul_running"] = dict(zip(("mean", *QUANTILE_NAMES), running, strict=True)) if known else None
     if updates.stamped[at]:
         message["failure_at"] = instant((time + updates.quantiles[at, 3]) * 3600) if known else None
     message["p_fail"] = {
@@ -82,8 +89,11 @@ def oracle(updates, at):
         )
         if not np.isnan(rul)
     }
-    message |= {"flags": [flag.name.lower() for flag in Flag(int(updates.flags[at]))], "model": updates.model}
-    return orjson.dumps(message)
+    message["flags"] = [flag.name.lower() for flag in Flag(int(updates.flags[at]))]
+    if "sensor_fault" in message["flags"]:
+        named = zip(updates.signal_names, updates.faults[at], strict=True)
+        message["sensor_faults"] = {name: Fault(fault).name.lower() for name, fault in named if fault}
+    return orjson.dumps(message | {"model": updates.model})
 
 
 @pytest.mark.parametrize("shape", [{}, {"members": (), "horizons": ()}])

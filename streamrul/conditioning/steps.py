@@ -1,0 +1,194 @@
+"""What a symptom's jump off its course means. Its readings are held back until a few of them tell.
+
+- It comes back at once: a spike.
+- It stays, flat, and is larger than the history's: the sensor has stepped, and the step is taken out.
+- Otherwise it is believed, and remembered: should the signal return to its old course, it was an excursion.
+"""
+
+import math
+
+import numpy as np
+
+from streamrul.arrays import Record
+from streamrul.compiled import stage
+from streamrul.conditioning.course import SETTLED, expected_at, level_variance, possible_drift
+
+JUMP = np.dtype(
+    [
+        ("run", "i8"),  # readings off course, in a row
+        ("needed", "i8"),
+        ("since", "f8"),  # the age at the first of them
+        ("sum", "f8"),  # of their distances from the course, as are the next two
+        ("low", "f8"),
+        ("high", "f8"),
+        ("offset", "f8"),  # added to every reading
+        ("unexplained", "f8"),  # the part of it that no recalibration stands for
+        ("measuring", "i8"),  # 1, or 2 for a recalibration, while readings refine the offset
+        ("measured", "i8"),
+        ("earlier_offset", "f8"),
+        ("free", "i8"),  # readings to come that may jump unquestioned
+        ("has_real_steps", "i8"),
+        ("changed_at", "f8"),  # the age at the last reading that was no repeat
+        # The course before the last jump, whose size is 0 where there is none to take back.
+        ("size", "f8"),
+        ("was_believed", "i8"),
+        ("left_at", "f8"),
+        ("left_level", "f8"),
+        ("left_slope", "f8"),
+        ("readings_before", "i8"),
+        ("returns", "i8"),
+    ]
+)
+PROOF = 3  # readings: more than the longest spike
+RUN_UP_PROOF = 10  # just after a start, when a machine may swing wide
+YOUNG = 16  # readings: a course this short cannot outweigh the readings that leave it
+FAR = 10.0  # spans: so far off, a value that only repeats is a logger's and not the machine's
+_CLEAR = 7.0  # noise deviations
+_LEAST_JUMP, _LEAST_COARSE_JUMP = 0.06, 0.3  # spans
+_FLAT_NOISE, _FLAT_SHARE = 5.0, 0.3  # a step's readings lie within so many deviations, or so much of it
+_RETURNED = 0.3  # of the jump
+_RETURN_PROOF = 2
+_MEASURED_READINGS, _MEASURED_SHARE = 12, 0.05  # a step's size is the mean over so many, or so much of life
+_SIGNIFICANT = 3.0  # standard errors
+_UNEXPLAINED, _RECALIBRATED = 1, 2
+
+
+@stage
+def clear_jump(jump: Record) -> None:
+    jump["run"] = jump["measuring"] = jump["free"] = jump["has_real_steps"] = jump["returns"] = 0
+    jump["offset"] = jump["unexplained"] = jump["size"] = 0.0
+
+
+@stage
+def tolerance(rule: Record, noise: float, span: float, is_coarse: bool) -> float:
+    """The least jump that counts. A symptom with no threshold may jump as it likes, unless history says."""
+    if rule["direction"] != 0.0:
+        return max(_CLEAR * noise, (_LEAST_COARSE_JUMP if is_coarse else _LEAST_JUMP) * span)
+    return (
+        np.inf if is_coarse or not rule["natural_step"] > 0.0 else max(_CLEAR * noise, rule["natural_step"])
+    )
+
+
+@stage
+def is_off_course(rule: Record, course: Record, age: float, value: float, least: float, span: float) -> bool:
+    if course["seen"] < SETTLED:
+        return False
+    change, waited = value - course["level"], max(age - course["age"], 0.0)
+    if change * rule["direction"] < 0.0:  # wear does not heal
+        return bool(abs(change) > least + max(-rule["direction"] * course["slope"], 0.0) * waited)
+    return bool(abs(change) > least + possible_drift(course, age, span))
+
+
+@stage
+def hold(jump: Record, course: Record, age: float, value: float, is_run_up: bool) -> None:
+    distance = value - expected_at(course, age)
+    if jump["run"] == 0:
+        jump["since"], jump["needed"] = age, RUN_UP_PROOF if is_run_up else PROOF
+        jump["sum"], jump["low"], jump["high"] = 0.0, distance, distance
+    jump["run"] += 1
+    jump["sum"] += distance
+    jump["low"], jump["high"] = min(jump["low"], distance), max(jump["high"], distance)
+
+
+@stage
+def is_step(rule: Record, jump: Record, noise: float) -> bool:
+    """Wear that comes in steps is known by its second one."""
+    size = jump["sum"] / jump["run"]
+    is_flat = jump["high"] - jump["low"] < max(_FLAT_NOISE * noise, _FLAT_SHARE * abs(size))
+    if not is_flat or abs(size) <= rule["natural_step"] or jump["has_real_steps"]:
+        return False
+    if size * jump["unexplained"] < 0.0 and size * rule["direction"] >= 0.0:
+        jump["offset"], jump["unexplained"] = jump["offset"] - jump["unexplained"], 0.0
+        jump["has_real_steps"] = 1
+    return not jump["has_real_steps"]
+
+
+@stage
+def remember(jump: Record, course: Record, size: float, believed: bool) -> None:
+    jump["size"], jump["was_believed"], jump["returns"], jump["run"] = size, believed, 0, 0
+    jump["left_at"], jump["left_level"], jump["left_slope"] = course["age"], course["level"], course["slope"]
+    jump["readings_before"] = course["seen"]
+
+
+@stage
+def begin_step(jump: Record, course: Record) -> None:
+    size = jump["sum"] / jump["run"]
+    jump["measuring"], jump["measured"], jump["earlier_offset"] = _UNEXPLAINED, jump["run"], jump["offset"]
+    remember(jump, course, size, False)
+    _shift(jump, jump["offset"] - size)
+    if abs(jump["unexplained"]) < _RETURNED * abs(size):  # it has stepped back
+        undo_step(jump)
+
+
+@stage
+def undo_step(jump: Record) -> None:
+    jump["offset"] -= jump["unexplained"]
+    jump["unexplained"] = jump["size"] = 0.0
+    jump["measuring"] = 0
+
+
+@stage
+def begin_recalibration(jump: Record, course: Record, age: float) -> None:
+    """It also accounts for any step before it."""
+    remember(jump, course, 0.0, False)
+    jump["measuring"] = _RECALIBRATED if course["seen"] > 0 else 0
+    jump["measured"], jump["sum"], jump["since"] = 0, 0.0, age
+    jump["earlier_offset"], jump["unexplained"] = jump["offset"], 0.0
+
+
+@stage
+def measure_step(jump: Record, course: Record, age: float, value: float, noise: float) -> None:
+    """Refine the offset by this reading, which is not yet corrected."""
+    is_late = age - jump["since"] > _MEASURED_SHARE * age
+    if jump["measured"] >= _MEASURED_READINGS or (jump["measured"] > 0 and is_late):
+        jump["measuring"] = 0
+        return
+    distance = value + jump["earlier_offset"] - _on_old_course(jump, age)
+    if jump["measured"] > 0 and abs(distance - jump["sum"] / jump["measured"]) > _CLEAR * noise:
+        return
+    jump["sum"] += distance
+    jump["measured"] += 1
+    size, doubt = jump["sum"] / jump["measured"], noise**2 / jump["measured"] + level_variance(course, noise)
+    is_clear = abs(size) > _SIGNIFICANT * math.sqrt(doubt)
+    _shift(jump, jump["earlier_offset"] - (size if is_clear else 0.0))
+
+
+@stage
+def _shift(jump: Record, offset: float) -> None:
+    if jump["measuring"] == _UNEXPLAINED:
+        jump["unexplained"] += offset - jump["offset"]
+    jump["offset"] = offset
+
+
+@stage
+def _on_old_course(jump: Record, age: float) -> float:
+    return float(jump["left_level"] + jump["left_slope"] * (age - jump["left_at"]))
+
+
+@stage
+def has_returned(jump: Record) -> bool:
+    return bool(jump["returns"] >= _RETURN_PROOF)
+
+
+@stage
+def is_on_old_course(rule: Record, jump: Record, age: float, value: float) -> bool:
+    """Whether the signal is back where it would be without its last jump."""
+    size = jump["size"]
+    # Wear itself makes up for a drop in time, and then nothing can be told.
+    is_telling = abs(jump["left_slope"] * (age - jump["left_at"])) < _RETURNED * abs(size)
+    is_telling |= size * rule["direction"] > 0.0
+    return bool(is_telling and abs(value - _on_old_course(jump, age)) < _RETURNED * abs(size))
+
+
+@stage
+def looks_returned(rule: Record, jump: Record, age: float, value: float) -> bool:
+    """Counts the run for `has_returned`."""
+    jump["returns"] = jump["returns"] + 1 if is_on_old_course(rule, jump, age, value) else 0
+    return bool(jump["returns"])
+
+
+@stage
+def begin_freedom(jump: Record) -> None:
+    """A repair has moved the signals, and has probably made good any step too."""
+    undo_step(jump)
+    jump["run"], jump["free"] = 0, PROOF
