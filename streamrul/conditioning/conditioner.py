@@ -176,7 +176,7 @@ class Conditioner:
         )
         if healthier == seen.sum():
             return repaired_at
-        age = float(ticks.age[seen][max(healthier - 1, 0)])
+        age = float(ticks.age[seen][max(int(healthier) - 1, 0)])
         undone = max(0.5 * (repaired_at + life["age"]) - age, 0.0)
         life["age"], life["idle"] = life["age"] - undone, life["idle"] + undone
         self._state.gap["open_for"][row], self._state.gap["time"][row] = 0, np.inf

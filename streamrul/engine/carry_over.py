@@ -73,9 +73,7 @@ def copy_conclusions(saved: Arrays, facts: Facts, arrays: Arrays, rows: Array, o
     for name in (*kept, "lives/hampel", "lives/window", "lives/wear", "lives/channel", "lives/blocks"):
         _copy_fields(saved[name], arrays[name], rows)
     life["step"][rows], life["onset"][rows] = old["step"], old["onset"]
-    life["tick_age"][rows] = (
-        old["tick_age"] if "tick_age" in old.dtype.names else old["tick_time"] - old["start"]
-    )
+    life["tick_age"][rows] = old["tick_age"] if "lives/jump" in saved else old["tick_time"] - old["start"]
     return True
 
 

@@ -87,11 +87,12 @@ class Ensemble:
         fused = pool(self._pool, quantiles, weights, bias, ceiling)
         if self._calibration is not None:
             calibrate(self._calibration, ticks.age, ceiling, fused)
-        count_down(*table.state("countdown").values(), ticks, marks, fused)
+        last, used = table.state("countdown"), table.state("usage")
+        count_down(last["trusted"], last["age"], ticks, marks, fused)
         np.minimum(fused, ceiling[:, None], out=fused)
 
         running = fused.copy()
-        stretch = project(self._use, *table.state("usage").values(), ticks, marks, fused)
+        stretch = project(self._use, used["use"], used["cycles"], ticks, marks, fused)
         if (fused > running).any() or (stretch > 1.0).any():
             _follow_onto_clock(quantiles, bias, fused, running, ceiling, stretch)
         running_mean = summarise(running, horizon)
