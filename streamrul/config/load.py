@@ -12,6 +12,7 @@ from pydantic import Field
 from streamrul.config.fleet import Fleet
 from streamrul.config.http import HttpConfig
 from streamrul.config.kafka import KafkaConfig
+from streamrul.config.schemas import RegistryConfig
 from streamrul.config.table import Table, parse_table
 from streamrul.errors import InputError, suggestion
 
@@ -22,6 +23,7 @@ _OPPOSITE_KEYS = {"fails_above": "fails_below", "fails_below": "fails_above"}
 
 class Config(Table):
     kafka: KafkaConfig | None = None
+    registry: RegistryConfig | None = None
     http: HttpConfig = Field(default_factory=HttpConfig)
     fleets: dict[str, Fleet] = Field(min_length=1)
 
