@@ -6,6 +6,7 @@ from zoneinfo import ZoneInfo, available_timezones
 
 from pydantic import Field, PositiveFloat, field_validator, model_validator
 
+from streamrul.config.schemas import SchemaFiles
 from streamrul.config.table import Table
 from streamrul.errors import suggestion
 
@@ -119,6 +120,7 @@ class SourceSettings(Spelling):
 
 class InputSettings(Spelling):
     time_unit: Annotated[str, Field(min_length=1)] = "s"
+    schemas: SchemaFiles | None = None
     max_message_bytes: Annotated[int, Field(ge=64)] = 1_048_576
     categories: dict[str, Annotated[list[Word], Field(min_length=1, max_length=100)]] = Field(
         default_factory=dict

@@ -109,6 +109,7 @@ class Recovery:
     async def _read_to(self, topic: int, end: int) -> None:
         cursor = self._inputs.cursors[topic]
         while cursor.position < end and not (cursor.jump and cursor.jump.is_anew):
+            await self._inputs.await_schemas()
             await cursor.fill()
             if cursor.topic_id != self._processor.topic_ids[cursor.partition.topic]:
                 raise LogReplaced(cursor.partition.topic)

@@ -34,6 +34,7 @@ from streamrul.daemon.warm_up import warm_up
 from streamrul.engine.engine import Engine
 from streamrul.engine.model import FleetModel
 from streamrul.errors import InputError
+from streamrul.formats.messages.schemas.unpacking import schemas_of
 from streamrul.monitoring.monitor import Monitor
 from streamrul.records import Trace
 from streamrul.training.store import load_models
@@ -52,6 +53,7 @@ class Daemon:
         self._kafka, self._topics = kafka_of(config), Topics.of(config)
         self._topics.check_names()
         self._options = client_options(self._kafka)
+        self._schemas = schemas_of(config)
         self._loaded = self._load_models()
         self._compute, self._compiler = ComputeThread(), ComputeThread()
         self._throttle = Throttle()
@@ -136,6 +138,7 @@ class Daemon:
             topics=self._topics,
             upkeep=upkeep,
             models=models,
+            schemas=self._schemas,
             fetcher=fetcher,
             owners=Owners(fetcher, Writer(upkeep, "owners"), self._topics.owners),
             membership=Membership(self._kafka, self._topics, self._changed, client, upkeep.counts),

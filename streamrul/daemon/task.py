@@ -33,6 +33,7 @@ from streamrul.daemon.unserved import Unserved, Wait, waiting
 from streamrul.engine.engine import Engine
 from streamrul.engine.model import FleetModel
 from streamrul.errors import InputError
+from streamrul.formats.messages.schemas.unpacking import Schemas
 from streamrul.monitoring.monitor import Monitor
 from streamrul.records import Trace
 
@@ -51,6 +52,7 @@ class Shared:
     topics: Topics
     upkeep: Upkeep
     models: Mapping[str, FleetModel]  # by fleet; replaced on a reload
+    schemas: Mapping[str, Schemas]  # by fleet, where it has any
     fetcher: Fetcher
     owners: Owners
     membership: Membership
@@ -162,7 +164,9 @@ class StreamTask:
         stored = await read_state(state, end, self._compute)
         journal = await self._compute(stored.journal)
         cursors = await self._cursors(state.topic_id, journal[-1] if journal else None)
-        self._inputs = PartitionGroup(self._fleet, cursors, shared.kafka.merge_wait)
+        self._inputs = PartitionGroup(
+            self._fleet, cursors, shared.kafka.merge_wait, shared.schemas.get(self._fleet.name)
+        )
         recovery = Recovery(processor, self._inputs, self._compute, self.log)
         unpublished = await recovery.run(stored, journal)
         if recovery.rebuilt:

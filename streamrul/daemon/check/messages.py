@@ -13,6 +13,7 @@ from streamrul.daemon.kafka import TopicPartition
 from streamrul.daemon.kafka.fetching import Cursor, Fetcher, Messages
 from streamrul.daemon.kafka.inspection import TopicAccess
 from streamrul.formats.messages.decoder import Decoded, MessageDecoder
+from streamrul.formats.messages.schemas.unpacking import Schemas
 
 _PER_TOPIC = 2000  # offsets, shared among its partitions
 _LEAST_PER_PARTITION = 50
@@ -26,9 +27,10 @@ class Sample(NamedTuple):
 
 
 async def check_messages(
-    fetcher: Fetcher, fleet: Fleet, access: Mapping[str, TopicAccess]
+    fetcher: Fetcher, fleet: Fleet, access: Mapping[str, TopicAccess], schemas: Schemas | None
 ) -> AsyncIterator[Finding]:
-    decoder, samples = MessageDecoder(fleet), []
+    warnings: list[str] = []
+    decoder, samples = MessageDecoder(fleet, schemas, warnings.append), []
     for topic in fleet.topics:
         count, allowed = access[topic]
         if not count or (allowed is not None and "Read" not in allowed):
@@ -38,12 +40,14 @@ async def check_messages(
         most = max(_PER_TOPIC // count, _LEAST_PER_PARTITION)
         tails = await asyncio.gather(*(_tail(fetcher, place, most) for place in places))
         of_topic = [
-            Sample(place, tail, decoder.decode(tail.values, tail.keys, tail.timestamps))
+            Sample(place, tail, await decoder.decode_fetching(*tail.columns))
             for place, tail in zip(places, tails, strict=True)
         ]
         for finding in _decoding(fleet, topic, of_topic):
             yield finding
         samples += of_topic
+    for warning in warnings:
+        yield Finding(Level.WARNING, warning)
     if any(len(sample.decoded.readings) for sample in samples):
         for finding in (*_signals(fleet, samples), *_partitions(samples), *_order(fleet, samples)):
             yield finding
@@ -54,11 +58,7 @@ async def _tail(fetcher: Fetcher, place: TopicPartition, most: int) -> Messages:
     start = max(latest - most, await fetcher.earliest(place))
     cursor, tail = Cursor(fetcher, place.topic, place.partition, start), Messages()
     while cursor.position < latest and not cursor.drained:
-        read = await cursor.read(most)
-        tail.offsets += read.offsets
-        tail.keys += read.keys
-        tail.values += read.values
-        tail.timestamps += read.timestamps
+        tail.extend(await cursor.read(most))
     return tail
 
 

@@ -16,6 +16,7 @@ from streamrul.daemon.kafka.security import client_options
 from streamrul.daemon.kafka.topics import Topics
 from streamrul.engine.engine import Engine
 from streamrul.errors import InputError
+from streamrul.formats.messages.schemas.unpacking import Schemas, schemas_of
 from streamrul.monitoring.access import Access
 from streamrul.training.store import load_models
 
@@ -35,6 +36,8 @@ async def check_all(config: Config, models: Path | None, report: Report) -> None
 
     await step("config", _config(config))
     await step("models", _models(config, models))
+    schemas: dict[str, Schemas] = {}
+    await step("schemas", _schemas(config, schemas))
     client: Client | None = None
     try:
         kafka, topics = kafka_of(config), Topics.of(config)
@@ -47,7 +50,7 @@ async def check_all(config: Config, models: Path | None, report: Report) -> None
         await step("permissions", cluster.permissions())
         await step("group", cluster.group())
         for fleet in config.fleets.values():
-            await step("messages", check_messages(Fetcher(client), fleet, access))
+            await step("messages", check_messages(Fetcher(client), fleet, access, schemas.get(fleet.name)))
     except (InputError, *TRANSIENT) as error:
         hint = "; check kafka.bootstrap, and that kafka.tls and kafka.sasl_mechanism suit that port"
         report("connection", Finding(Level.PROBLEM, _explained(error, hint)))
@@ -72,6 +75,17 @@ async def _config(config: Config) -> AsyncIterator[Finding]:
         if kafka.sasl_mechanism in ("PLAIN", "OAUTHBEARER") and not kafka.tls:
             yield Finding(Level.WARNING, f"{kafka.sasl_mechanism} is sent in the clear; set kafka.tls = true")
     yield Finding(Level.OK, f"{counted(len(config.fleets), 'fleet')}: {listed(config.fleets)}")
+
+
+async def _schemas(config: Config, loaded: dict[str, Schemas]) -> AsyncIterator[Finding]:
+    loaded |= schemas_of(config)
+    if with_files := [name for name, fleet in config.fleets.items() if fleet.schemas]:
+        yield Finding(Level.OK, f"the schema files of {listed(with_files)} can be read")
+    if (table := config.registry) and (registry := next(iter(loaded.values())).registry):
+        if (table.username or table.token or table.token_file) and "http://" in table.url:
+            yield Finding(Level.WARNING, "the registry's password or token is sent in the clear; use https")
+        await registry.check()
+        yield Finding(Level.OK, f"the schema registry at {table.url} answers")
 
 
 async def _models(config: Config, folder: Path | None) -> AsyncIterator[Finding]:

@@ -1,5 +1,6 @@
 """One partition number of a fleet's topics, read, decoded and merged into batches for the engine."""
 
+import asyncio
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
@@ -11,9 +12,14 @@ from streamrul.daemon.input.buffer import Buffer, buffer_of, empty_buffer, join
 from streamrul.daemon.input.dead_letters import DeadLetter, Origin
 from streamrul.daemon.input.merging import merge
 from streamrul.daemon.kafka import TopicPartition
-from streamrul.daemon.kafka.fetching import Cursor
+from streamrul.daemon.kafka.connection import back_off
+from streamrul.daemon.kafka.fetching import Cursor, Messages
+from streamrul.daemon.logs import log
 from streamrul.daemon.state.changelog import PLACE_BITS, Tickets
+from streamrul.daemon.unserved import waiting
 from streamrul.formats.messages.decoder import MessageDecoder
+from streamrul.formats.messages.schemas.base import RegistryDown
+from streamrul.formats.messages.schemas.unpacking import Schemas, SchemasNeeded
 
 STEP = 8192  # readings: enough to make a step's fixed costs small, and few enough to keep it short
 DEEPEST = 32 * STEP  # readings per topic that may wait to be merged
@@ -34,11 +40,14 @@ class Batch:
 
 
 class PartitionGroup:
-    def __init__(self, fleet: Fleet, cursors: Sequence[Cursor], merge_wait: float) -> None:
+    def __init__(
+        self, fleet: Fleet, cursors: Sequence[Cursor], merge_wait: float, schemas: Schemas | None = None
+    ) -> None:
         self.cursors = cursors
         self.buffer = empty_buffer(len(fleet.signals))
         self.has_more = False  # another batch could follow without any new message
-        self._decoder = MessageDecoder(fleet)
+        self._decoder = MessageDecoder(fleet, schemas, lambda text: log.warning(text, fleet=fleet.name))
+        self._needed: SchemasNeeded | None = None
         self._merge_wait = merge_wait
         self._depth = STEP
 
@@ -62,7 +71,22 @@ class PartitionGroup:
             offsets[cursor.partition] = int(held[0]) >> PLACE_BITS if len(held) else cursor.position
         return offsets
 
+    async def await_schemas(self) -> None:
+        """Those that the last `read` lacked, for as long as the registry takes."""
+        if self._needed is None:
+            return
+        with waiting("registry", "waiting for a schema") as wait:
+            for delay in back_off():
+                try:
+                    await self._needed.fetch()
+                    break
+                except RegistryDown as error:
+                    wait.cause = str(error)
+                await asyncio.sleep(delay)
+        self._needed = None
+
     async def fill(self) -> None:
+        await self.await_schemas()
         """The others come after the first topic, so all that was produced before its readings is seen too."""
         for cursor in self.cursors:
             await cursor.fill()
@@ -70,10 +94,16 @@ class PartitionGroup:
     def read(self, topic: int, most: int, now: float) -> list[DeadLetter]:
         """Move fetched messages to the buffer, and return those that hold no reading."""
         cursor = self.cursors[topic]
-        messages = cursor.take(most)
+        start, messages = cursor.position, Messages() if self._needed else cursor.take(most)
         if not messages:
             return []
-        decoded = self._decoder.decode(messages.values, messages.keys, messages.timestamps)
+        try:
+            decoded = self._decoder.decode(*messages.columns)
+        except SchemasNeeded as needed:
+            # They count as unread, so that no other topic is merged past them.
+            self._needed = needed.with_traceback(None)
+            cursor.seek(start)
+            return []
         self.buffer = join(self.buffer, buffer_of(decoded.readings, decoded.message, messages, topic, now))
         name, partition = cursor.partition
         return [

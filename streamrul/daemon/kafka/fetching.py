@@ -62,10 +62,21 @@ class Messages:
     keys: list[Any] = field(default_factory=list)  # bytes or None, as are the values
     values: list[Any] = field(default_factory=list)
     timestamps: list[int] = field(default_factory=list)
+    headers: list[Any] = field(default_factory=list)
     size: int = 0
 
     def __len__(self) -> int:
         return len(self.offsets)
+
+    @property
+    def columns(self) -> tuple[list[Any], list[Any], list[int], list[Any]]:
+        """As a decoder takes them."""
+        return self.values, self.keys, self.timestamps, self.headers
+
+    def extend(self, more: "Messages") -> None:
+        for ours, theirs in zip((self.offsets, *self.columns), (more.offsets, *more.columns), strict=True):
+            ours += theirs
+        self.size += more.size
 
 
 class Fetcher:
@@ -107,6 +118,11 @@ class Fetcher:
         """No offset beyond it was ever readable, unless the log has been cut short."""
         return await self._persist(partition, lambda: self._offset(partition, _LATEST))
 
+    async def first_since(self, partition: TopicPartition, timestamp_ms: int) -> int | None:
+        """The offset of the first record that is no older, if there is one."""
+        offset = await self._persist(partition, lambda: self._offset(partition, timestamp_ms))
+        return None if offset < 0 else offset
+
     async def _persist(self, partition: TopicPartition, attempt: Callable[[], Awaitable[Result]]) -> Result:
         return await self.client.persist(f"serve topic {partition.topic!r}", attempt)
 
@@ -118,7 +134,7 @@ class Fetcher:
         if code == errors.LeaderNotAvailableError.errno:
             raise errors.LeaderNotAvailableError("the new leader waits for replicas to confirm its log's end")
         raise_for(code, partition.topic)
-        return max(int(offset), 0)
+        return int(offset if which >= 0 else max(offset, 0))
 
     async def _ask(self, leader: int, partition: TopicPartition, offset: int) -> Fetched:
         def enqueue() -> asyncio.Future[Fetched | None]:
@@ -259,6 +275,7 @@ class Cursor:
         taken.offsets += [record.offset for record in records]
         taken.keys += [record.key for record in records]
         taken.timestamps += [record.timestamp for record in records]
+        taken.headers += [record.headers for record in records]
         taken.values += values
         taken.size += sum(map(len, filter(None, values)))
 

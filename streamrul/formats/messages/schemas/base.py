@@ -3,6 +3,7 @@
 from collections.abc import Mapping
 from typing import Any, Protocol
 
+from streamrul.errors import InputError
 from streamrul.formats.cells import BadValue
 
 References = Mapping[str, str]
@@ -13,6 +14,10 @@ MOST_REFERENCES = 200
 MOST_TYPES = 100_000  # fields and types, counted as often as they have to be looked at
 MOST_VALUES = 8_000_000  # that may be held at once, at some 40 bytes each
 VALUES_PER_RECORD = 5  # what an empty dict costs
+
+
+class RegistryDown(InputError):
+    """The registry cannot say, for now."""
 
 
 class Reader(Protocol):

@@ -27,6 +27,7 @@ from streamrul.formats.messages.schemas.base import (
     MOST_TYPES,
     Effort,
     Reader,
+    RegistryDown,
     bad_schema,
 )
 from streamrul.formats.messages.schemas.languages import reader_of, require_extra
@@ -39,10 +40,6 @@ _MOST_TYPES_KEPT = 5 * MOST_TYPES
 _AT_ONCE = 8
 _NO_SUCH = (40401, 40402, 40403)  # subject, version, schema
 _APICURIO = re.compile(r"(.*/apis)/ccompat/v\d+")
-
-
-class RegistryDown(InputError):
-    """The registry cannot say, for now."""
 
 
 class _Missing(Exception):
