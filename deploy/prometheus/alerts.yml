@@ -69,6 +69,18 @@ groups:
         annotations:
           summary: "{{ $labels.instance }} is not publishing predictions."
 
+      # For 2 of the last 5 minutes, on any daemon and for any reason, so one that comes and goes counts too.
+      - alert: StreamrulPartitionUnserved
+        expr: |
+          count_over_time(
+            max by (fleet, partition) (streamrul_partition_unserved{reason!="starting"})[5m:15s]
+          ) > 8
+          and max by (fleet, partition) (max_over_time(streamrul_partition_unserved[1m]))
+        labels:
+          severity: critical
+        annotations:
+          summary: "Partition {{ $labels.partition }} of {{ $labels.fleet }} is not being served. /readyz says why."
+
       # A target that service discovery has dropped is not down: it has no series at all.
       - alert: StreamrulAllGone
         expr: absent(up{job="streamrul"})

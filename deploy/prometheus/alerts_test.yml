@@ -109,6 +109,26 @@ tests:
           - exp_labels: {severity: critical, job: streamrul, instance: b}
             exp_annotations: {summary: b is not publishing predictions.}
 
+  - name: a partition that stays unserved as its reason and daemon change, but not a restore or a first start
+    interval: 30s
+    input_series:
+      - series: streamrul_partition_unserved{instance="a", fleet="pumps", partition="0", reason="broker"}
+        values: 1 1 1 stale
+      - series: streamrul_partition_unserved{instance="b", fleet="pumps", partition="0", reason="restoring"}
+        values: _ _ _ _ 1 1 1 stale
+      - series: streamrul_partition_unserved{instance="b", fleet="pumps", partition="1", reason="restoring"}
+        values: _ _ _ _ 1 1 1 stale
+      - series: streamrul_partition_unserved{instance="c", fleet="pumps", partition="unknown", reason="starting"}
+        values: 1x8
+    alert_rule_test:
+      - {eval_time: 1m, alertname: StreamrulPartitionUnserved}
+      - eval_time: 3m
+        alertname: StreamrulPartitionUnserved
+        exp_alerts:
+          - exp_labels: {severity: critical, fleet: pumps, partition: "0"}
+            exp_annotations: {summary: Partition 0 of pumps is not being served. /readyz says why.}
+      - {eval_time: 5m, alertname: StreamrulPartitionUnserved}
+
   - name: one target vanishes, and later the last
     interval: 1m
     input_series:

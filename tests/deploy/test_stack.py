@@ -162,7 +162,11 @@ def test_every_dashboard_query_has_data_and_failing_assets_raise_alerts(stack):
 
     # The rules' own cases feed them made-up series, so a misspelt name would pass there.
     in_rules = {name for rule in alert_rules() for name in re.findall(r"streamrul_\w+", rule["expr"])}
-    unanswered = [*dashboard_queries(), *in_rules]
+    assert in_rules <= prometheus.ask("metadata").keys()
+    unanswered = [
+        *dashboard_queries(),
+        *in_rules - {"streamrul_partition_unserved"},
+    ]  # absent while all is well
     assert len(unanswered) > 40
 
     def all_answered():

@@ -7,6 +7,7 @@ from streamrul.config.kafka import KafkaConfig
 from streamrul.daemon.check.findings import Finding, Level, counted, listed
 from streamrul.daemon.kafka import inspection
 from streamrul.daemon.kafka.client import Client
+from streamrul.daemon.kafka.connection import TRANSIENT, describe
 from streamrul.daemon.kafka.inspection import TopicAccess
 from streamrul.daemon.kafka.security import CLIENT_ID
 from streamrul.daemon.kafka.topics import (
@@ -17,7 +18,7 @@ from streamrul.daemon.kafka.topics import (
     plan_topics,
     weaker_state,
 )
-from streamrul.errors import suggestion
+from streamrul.errors import InputError, suggestion
 
 _SESSIONS = ("group.min.session.timeout.ms", "group.max.session.timeout.ms")
 _OFFSETS_REPLICAS = "offsets.topic.replication.factor"
@@ -84,8 +85,15 @@ class ClusterCheck:
             yield Finding(Level.WARNING, weakness)
         if self._counts:
             yield Finding(Level.OK, f"{listed(self._counts)} can be used")
-        await create_topics(client, missing, self._kafka.replication_factor, only_ask=True)
-        if missing:
+        if hidden := [name for name in plans if self._access[name].partitions is None]:
+            yield Finding(
+                Level.SKIPPED, f"{listed(hidden)} may not be seen; any that is missing also needs Create"
+            )
+        # Tansu creates a topic when asked whether it would. Nor does it say what is allowed.
+        if any(self._access[name].allowed is None for name in missing):
+            yield Finding(Level.SKIPPED, f"whether this broker would create {listed(missing)}")
+        elif missing:
+            await create_topics(client, missing, self._kafka.replication_factor, only_ask=True)
             yield Finding(Level.OK, f"`run` can create {listed(missing)}")
 
     async def permissions(self) -> AsyncIterator[Finding]:
@@ -99,13 +107,6 @@ class ClusterCheck:
         grants += [f"Write on topic {name!r}" for name in lacking("Write", [*topics.written])]
         if not await inspection.may_join(client, kafka.group):
             grants.append(f"Read on group {kafka.group!r}")
-        for fleet, state in topics.states.items() if kafka.exactly_once else ():
-            count = max(self._counts.get(name, 1) for name in topics.inputs[fleet])
-            asked = (
-                inspection.may_transact(client, topics.transactional_id(fleet, at)) for at in range(count)
-            )
-            if not all(await asyncio.gather(*asked)):
-                grants.append(f"Write on transactional ids with the prefix {f'{state}-'!r}")
         for grant in grants:
             yield Finding(Level.PROBLEM, f"grant {grant}")
         if unseen := lacking("DescribeConfigs", [*topics.compacted]):
@@ -116,7 +117,22 @@ class ClusterCheck:
         if untold := [name for name, topic in self._access.items() if topic.allowed is None]:
             yield Finding(Level.SKIPPED, f"the broker does not say what is allowed on {listed(untold)}")
         elif not grants:
-            yield Finding(Level.OK, "the daemon may read and write all that it needs")
+            yield Finding(Level.OK, "the topics and the group may be used")
+
+    async def transactions(self) -> AsyncIterator[Finding]:
+        topics = self._topics
+        for fleet, state in topics.states.items():
+            count = max(self._counts.get(name, 1) for name in topics.inputs[fleet])
+            ids = [topics.transactional_id(fleet, partition) for partition in range(count)]
+            try:
+                allowed = await asyncio.gather(*(inspection.may_transact(self._client, it) for it in ids))
+            except TRANSIENT as error:
+                raise InputError(
+                    f"the broker does not answer about transactions ({describe(error)}); "
+                    'if it has none, set kafka.guarantee = "at_least_once"'
+                ) from None
+            if not all(allowed):
+                yield Finding(Level.PROBLEM, f"grant Write on transactional ids with the prefix '{state}-'")
 
     async def group(self) -> AsyncIterator[Finding]:
         name = self._kafka.group

@@ -48,6 +48,8 @@ async def check_all(config: Config, models: Path | None, report: Report) -> None
         await step("connection", cluster.settings())
         await step("topics", cluster.topics())
         await step("permissions", cluster.permissions())
+        if kafka.exactly_once:
+            await step("permissions", cluster.transactions())
         await step("group", cluster.group())
         for fleet in config.fleets.values():
             await step("messages", check_messages(Fetcher(client), fleet, access, schemas.get(fleet.name)))

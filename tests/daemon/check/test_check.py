@@ -12,6 +12,7 @@ from streamrul.daemon.check.steps import check_all
 from tests.brokers import PATIENCE, create_topics, produce, unique, wait_until
 from tests.daemon.conftest import Site
 from tests.daemon.harness import logged, wearing
+from tests.daemon.proxy import Proxy
 from tests.released.test_formats import FOLDER as FIXTURES
 
 
@@ -43,6 +44,14 @@ def test_a_misspelt_topic_is_noticed_and_none_is_created(local_site):
     assert said(lines, "warning topics", "is missing", f"did you mean '{local_site.fast}s'?")
     assert problems(lines) == []
     assert topics_of(local_site.bootstrap) == before
+
+
+def test_a_broker_without_transactions_is_told_and_left_as_it_was(tansu_site):
+    [problem] = problems(checked(tansu_site))
+    assert 'guarantee = "at_least_once"' in problem
+    tansu_site.kafka["guarantee"] = "at_least_once"
+    assert problems(checked(tansu_site)) == []
+    assert topics_of(tansu_site.bootstrap) == set()
 
 
 def test_a_running_daemon_is_not_disturbed(site, logs):
@@ -156,6 +165,18 @@ def test_a_new_broker_that_cannot_serve_is_told_and_left_as_it_was(start_kafka, 
     assert said(lines, "problem connection", "kafka.session_timeout from 6 to 1800")
     assert said(lines, "problem topics", "kafka.replication_factor")
     assert topics_of(cluster.bootstrap) == set()
+
+
+def test_a_broker_that_gives_out_an_address_that_fails_is_named(noida, logs):
+    with Proxy(noida.port) as proxy:
+        site = Site(proxy.bootstrap)
+        site.kafka["guarantee"] = "at_least_once"
+        with socket.socket() as closed:
+            closed.bind(("127.0.0.1", 0))
+            proxy._port = closed.getsockname()[1]  # the one that it puts in its answers
+            assert said(
+                checked(site), "problem connection", f"127.0.0.1:{proxy._port}", "advertised.listeners"
+            )
 
 
 def test_another_application_in_the_group_and_state_that_deletes_by_age(kafka, logs):
