@@ -3,17 +3,16 @@
 import sys
 from collections import Counter
 from collections.abc import Iterator
-from contextlib import contextmanager
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, BinaryIO
 
 import typer
 
 from streamrul.cli.options import ConfigArgument, FleetOption, ModelsOption, WorkersOption, worker_count
-from streamrul.errors import InputError
+from streamrul.cli.output import refuse_overwriting, written
 
 if TYPE_CHECKING:
-    from streamrul.records import Rejection
+    from streamrul.records import Rejection, Updates
 
 _NAMED_REJECTIONS = 5
 
@@ -22,46 +21,45 @@ def replay(
     config: ConfigArgument,
     files: Annotated[
         list[Path],
-        typer.Argument(metavar="FILE...", help="CSV, TSV, JSON Lines, Parquet or xlsx; - is standard input."),
+        typer.Argument(metavar="FILE...", help="Files, folders or patterns; - is standard input."),
     ],
     fleet: FleetOption = None,
     models: ModelsOption = None,
     out: Annotated[
-        Path | None, typer.Option("--out", metavar="FILE", help="Where to write; standard output by default.")
+        Path | None,
+        typer.Option("--out", metavar="FILE", help="JSON Lines, or by its name .csv, .tsv or .parquet."),
     ] = None,
     workers: WorkersOption = 0,
 ) -> None:
-    """Run files through the engine and write the updates as JSON Lines."""
+    """Run files through the engine and write the updates, by default as JSON Lines on standard output."""
     from streamrul.config.load import load_config
 
     chosen = load_config(config).fleet(fleet)
-    if (
-        out is not None
-        and out.is_file()
-        and any(path.exists() and out.samefile(path) for path in [config, *files])
-    ):
-        raise InputError(f"{out}: --out would overwrite an input")
+    refuse_overwriting(out, [config, *files])
 
     from streamrul.cli.progress import in_bytes, progress_bar
     from streamrul.engine.engine import Engine
     from streamrul.engine.playback import play
     from streamrul.formats.files.reader import read_files
-    from streamrul.formats.output.json_lines import encode_lines
     from streamrul.training.store import load_models
 
     model = None if models is None else load_models(models, [chosen])[chosen.name]
     engine = Engine(chosen, model, worker_count(workers))
     rejected: Counter[str] = Counter()
     published = duplicates = 0
-    with _output(out) as sink, progress_bar(hidden=sink.isatty() or not sys.stderr.isatty()) as progress:
-        for updates in play(engine, read_files(files, chosen, in_bytes(progress, "replaying"))):
-            sink.write(encode_lines(updates))
-            sink.flush()
+
+    def counted(batches: Iterator["Updates"]) -> Iterator["Updates"]:
+        nonlocal published, duplicates
+        for updates in batches:
+            yield updates
             published, duplicates = published + len(updates), duplicates + updates.duplicates
             for rejection in updates.rejections:
                 rejected[rejection.reason] += 1
                 if rejected[rejection.reason] <= _NAMED_REJECTIONS:
                     _tell(_described(rejection))
+
+    with written(out) as sink, progress_bar(hidden=sink.isatty() or not sys.stderr.isatty()) as progress:
+        _write(counted(play(engine, read_files(files, chosen, in_bytes(progress, "replaying")))), sink, out)
     if rejected:
         counts = ", ".join(f"{count} {reason}" for reason, count in rejected.most_common())
         hint = "; each asset's rows must be in time order, or see `lateness`" if rejected["late"] else ""
@@ -74,6 +72,24 @@ def replay(
         _tell("no RUL can be given: give a signal fails_above or fails_below, or `fit` and pass --models")
 
 
+def _write(batches: Iterator["Updates"], sink: BinaryIO, out: Path | None) -> None:
+    kind = Path(str(out).lower().removesuffix(".gz")).suffix
+    if kind == ".parquet":
+        from streamrul.formats.output.tables import write_parquet
+
+        write_parquet(batches, sink)
+    elif kind in (".csv", ".tsv"):
+        from streamrul.formats.output.tables import write_csv
+
+        write_csv(batches, sink, "," if kind == ".csv" else "\t")
+    else:
+        from streamrul.formats.output.json_lines import encode_lines
+
+        for updates in batches:
+            sink.write(encode_lines(updates))
+            sink.flush()
+
+
 def _described(rejection: "Rejection") -> str:
     return (
         f"{rejection.origin.decode(errors='replace')}: asset {rejection.asset!r} rejected: {rejection.detail}"
@@ -84,31 +100,3 @@ def _tell(text: str) -> None:
     from streamrul.cli.terminal import printable
 
     print(printable(text), file=sys.stderr)
-
-
-@contextmanager
-def _output(path: Path | None) -> Iterator[BinaryIO]:
-    """A file appears only when it is complete, so a failed run leaves the previous one."""
-    if path is None or str(path) == "-":
-        yield sys.stdout.buffer
-        return
-    in_place = path.is_symlink() or (path.exists() and not path.is_file())
-    draft = path if in_place else path.with_name(f".{path.name}.partial")
-    try:
-        with draft.open("wb") as file:
-            if path.suffix.lower() == ".gz":
-                import gzip
-
-                with gzip.GzipFile("", "wb", 3, file, mtime=0) as packed:
-                    yield packed  # type: ignore[misc]
-            else:
-                yield file
-        if not in_place:
-            draft.replace(path)
-    except BrokenPipeError:
-        raise
-    except OSError as error:
-        raise InputError(f"{path}: cannot write there: {error.strerror}") from None
-    finally:
-        if not in_place and draft.exists():
-            draft.unlink()

@@ -1,7 +1,8 @@
 """Which column is the time, and how it is spelled."""
 
+import itertools
 import re
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import polars as pl
@@ -20,9 +21,18 @@ from streamrul.formats.times import (
     unit_in_name,
 )
 from streamrul.guessing.draft import Line
-from streamrul.guessing.names import suggests
+from streamrul.guessing.names import only_names_time, suggests, words_of
 
 _CLOCK_TIME = r"^(1899-12-3. )?\d\d?:\d\d(:\d\d([.,]\d+)?)?( ?[aApP][mM])?$"
+_LOGGERS_PATTERNS = (
+    "%Y-%m-%d %H:%M:%S %f",
+    "%Y-%m-%d %H:%M:%S:%f",
+    "%Y-%m-%d_%H-%M-%S",
+    "%Y-%m-%d-%H-%M-%S",
+    "%Y.%m.%d.%H.%M.%S",
+    "%Y%m%d_%H%M%S",
+)
+_RISING = "it keeps rising"
 _ZONE = re.compile(r"(?i)(z|utc|gmt|:\d\d(\.\d+)? ?[+-]\d\d(:?\d\d)?)$")
 
 
@@ -31,11 +41,17 @@ class Clock:
     columns: list[str]
     times: Array  # NaN where a cell is not a time
     settings: dict[str, Line]
-    is_named: bool
+    doubt: str  # empty where its name or its dates leave none
     is_stamped: bool
 
+    @property
+    def is_named(self) -> bool:
+        return suggests(self.columns[0], "time") or "until" in self.settings
 
-def candidate_clocks(columns: dict[str, pl.Series], numbers: dict[str, Array]) -> list[Clock]:
+
+def candidate_clocks(
+    columns: dict[str, pl.Series], numbers: dict[str, Array], allow_answers: bool = False
+) -> list[Clock]:
     """The likeliest first."""
     texts = {name: cells for name, cells in columns.items() if name not in numbers}
     hours = [name for name, cells in texts.items() if _share(cells.str.contains(_CLOCK_TIME)) > 0.9]
@@ -47,14 +63,40 @@ def candidate_clocks(columns: dict[str, pl.Series], numbers: dict[str, Array]) -
             clock := _of_dates(parts, joined("time", [cells, columns[hours[0]]]) if is_date else cells)
         ):
             clocks.append(clock)
-    clocks += [_of_numbers(name, own) for name, own in numbers.items() if np.isfinite(own).mean() > 0.9]
+    clocks += [
+        _of_numbers(name, own)
+        for name, own in numbers.items()
+        if np.isfinite(own).mean() > 0.9 and (allow_answers or not suggests(name, "answer"))
+    ]
     return sorted(clocks, key=_doubt)
 
 
-def _doubt(clock: Clock) -> tuple[bool, bool, bool, int]:
+def interval_in(clocks: list[Clock]) -> Clock | None:
+    """The start of rows that each cover an interval, which often ends where the next begins."""
+    starts, stops = (
+        [clock for clock in clocks if suggests(clock.columns[0], kind)] for kind in ("start", "stop")
+    )
+    for start, stop in itertools.product(starts, stops):
+        if (stop.times >= start.times).all() and (stop.times[:-1] == start.times[1:]).sum() > len(
+            stop.times
+        ) / 4:
+            until = Line(stop.columns[0], "a row's event comes at the end of its interval", True)
+            return replace(
+                start, settings=start.settings | {"until": until}, doubt="where each row's interval starts"
+            )
+    return None
+
+
+def _doubt(clock: Clock) -> tuple[bool, bool, bool, bool, int]:
     # Where names do not tell, a clock takes fewer different steps than a signal that also keeps rising.
     steps = 0 if clock.is_named else len(np.unique(np.diff(clock.times[:2000]).round(6)))
-    return clock.columns[0].casefold() != "time", not clock.is_named, not clock.is_stamped, steps
+    return (
+        clock.columns[0].casefold() != "time",
+        bool(clock.doubt),
+        not clock.is_named,
+        not clock.is_stamped,
+        steps,
+    )
 
 
 def unit_for(span_seconds: float) -> Line:
@@ -68,8 +110,13 @@ def _share(flags: pl.Series) -> float:
 
 
 def _of_dates(names: list[str], cells: pl.Series) -> Clock | None:
+    clocks = (_spelled_as(pattern, names, cells) for pattern in (None, *_LOGGERS_PATTERNS))
+    return next(filter(None, clocks), None)
+
+
+def _spelled_as(pattern: str | None, names: list[str], cells: pl.Series) -> Clock | None:
     def read(texts: pl.Series, day_first: bool | None) -> Array:
-        parser = TimeParser(InputSettings(day_first=day_first))
+        parser = TimeParser(InputSettings(day_first=day_first, time_format=pattern))
 
         def seconds(text: str | None, _: int) -> float:
             try:
@@ -83,7 +130,7 @@ def _of_dates(names: list[str], cells: pl.Series) -> Clock | None:
     head = cells.drop_nulls().head(50)
     if not len(head) or max(np.isfinite(read(head, order)).mean() for order in (True, False)) < 0.8:
         return None
-    settings: dict[str, Line] = {}
+    settings = {"time_format": Line(pattern, f"for times such as {head[0]}", True)} if pattern else {}
     order = None
     if not np.array_equal(read(cells.head(2000), True), read(cells.head(2000), False), equal_nan=True):
         known = next((order for order in map(day_order, cells.drop_nulls()) if order is not None), None)
@@ -100,7 +147,7 @@ def _of_dates(names: list[str], cells: pl.Series) -> Clock | None:
         settings["time_zone"] = Line(
             "UTC", "the times name no zone; for local time give one, as Europe/Berlin", True
         )
-    return Clock(names, times, settings, suggests(names[0], "time"), True)
+    return Clock(names, times, settings, "", True)
 
 
 def _of_numbers(name: str, numbers: Array) -> Clock:
@@ -109,18 +156,21 @@ def _of_numbers(name: str, numbers: Array) -> Clock:
     if epoch and epoch == epoch_format(finite.max()) and unit not in ("cycles", "steps"):
         line = Line(epoch, "the times have the size of epoch numbers", not named)
         settings = {"time_unit": unit_for(np.ptp(finite) / PER_SECOND[epoch]), "time_format": line}
-        return Clock([name], numbers, settings, named, True)
+        return Clock([name], numbers, settings, "" if named else _RISING, True)
     if looks_like_spreadsheet_dates(name, finite):
         line = Line("excel", 'the times look like spreadsheet dates; otherwise "number"', True)
         return Clock(
             [name],
             numbers,
             {"time_unit": unit_for(np.ptp(finite) * 86_400), "time_format": line},
-            named,
+            "" if named else _RISING,
             True,
         )
     counts = bool((finite == np.rint(finite)).all() and (np.diff(np.unique(finite)) == 1).all())
-    guess = Line("cycles" if counts else "h", "what the times count: s, min, h, d or any word", True)
-    return Clock(
-        [name], numbers, {"time_unit": Line(unit, "from the column's name") if unit else guess}, named, False
+    guess = Line(
+        "cycles" if counts or "cycle" in words_of(name) else "h",
+        "what the times count: s, min, h, d or any word",
+        True,
     )
+    settings = {"time_unit": Line(unit, "from the column's name") if unit else guess}
+    return Clock([name], numbers, settings, "" if only_names_time(name) else _RISING, False)

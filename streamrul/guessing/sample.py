@@ -21,7 +21,7 @@ from streamrul.formats.messages.payloads import parse_payload
 from streamrul.formats.messages.telegraf import METRIC_TIME
 from streamrul.formats.times import FIRST_SECOND, LAST_SECOND, EpochSeconds
 
-_MOST_CELLS = 3_000_000
+MOST_CELLS = 3_000_000
 _MOST_COLUMNS = 1000
 _MOST_MESSAGES = 50_000
 
@@ -32,19 +32,20 @@ class Sample:
     is_table: bool = True
     separator: str | None = None
     readings_path: str | None = None
+    is_utf8: bool = True
     has_metric_time: bool = False  # its "time" column is the timestamp of Telegraf or line protocol
 
 
-def take_sample(source: Source) -> Sample:
+def take_sample(source: Source, cells: int = MOST_CELLS) -> Sample:
     opened = open_source(source, None, lambda _: False)
-    sample = _of_messages(source, *opened) if isinstance(opened, tuple) else _of_table(opened)
-    sample.columns = {name: cells for name, cells in sample.columns.items() if cells.count()}
+    sample = _of_messages(source, *opened) if isinstance(opened, tuple) else _of_table(opened, cells)
+    sample.columns = {name: own for name, own in sample.columns.items() if own.count()}
     if not sample.columns:
         raise source.error("it has no rows of data")
     return sample
 
 
-def _of_table(grid: RawTable) -> Sample:
+def _of_table(grid: RawTable, most: int) -> Sample:
     parts, cells = [pl.DataFrame()], 0
     for columns, lines, header in grid.chunks:
         uses = Counter(header)
@@ -56,7 +57,7 @@ def _of_table(grid: RawTable) -> Sample:
         )
         parts.append(pl.DataFrame({name: as_text(usable[name]) for name in single}))
         cells += len(lines) * len(usable)
-        if cells > _MOST_CELLS:
+        if cells > most:
             break
     frame = pl.concat(parts, how="diagonal")
     if frame.width:

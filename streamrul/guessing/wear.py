@@ -7,9 +7,14 @@ from typing import Any
 import numpy as np
 
 from streamrul.arrays import Array
-from streamrul.guessing.draft import Draft, Line
+from streamrul.config.fleet import Fleet, Running, Signal
+from streamrul.formats.files.clocks import restarts
+from streamrul.formats.files.event_logs import ENDINGS
+from streamrul.guessing.answers import gives_away
+from streamrul.guessing.draft import Draft, Line, Lines
 from streamrul.guessing.names import suggests
-from streamrul.records import Event, Readings
+from streamrul.guessing.stops import guess_running, while_running
+from streamrul.records import LARGEST_VALUE, Event, Readings
 
 _MOST_LIVES = 300
 _STAGES = 12
@@ -26,6 +31,7 @@ class Course:
     ends: Array  # of the lives that failed; with no events, of those that went furthest
     noise: float
     is_counter: bool
+    moves: bool  # within some life
 
     @property
     def travel(self) -> float:
@@ -38,50 +44,87 @@ class Course:
         return math.hypot(spread, self.noise) / self.travel if self.travel else math.inf
 
 
-def guess_wear(draft: Draft, batches: list[Readings]) -> None:
-    time, values, event = (
-        np.concatenate([getattr(batch, name) for batch in batches]) for name in ("time", "values", "event")
+def guess_wear(draft: Draft, part: str | None, batches: list[Readings]) -> Lines:
+    """The signals, settled where they have no note yet, with the one that shows wear best first."""
+    fleet, given = draft.fleet(part), draft.parts[part].signals if part else draft.signals
+    columns = ("time", "values", "event", "age", "stamped")
+    readings = Readings(
+        [asset for batch in batches for asset in batch.assets],
+        *(np.concatenate([getattr(batch, name) for batch in batches]) for name in columns),
     )
-    lives = _lives([asset for batch in batches for asset in batch.assets], event)
-    failed = np.array([event[life[-1]] == Event.FAILURE for life in lives])
-    labels = {
-        name: f"{name} {draft.fields[name].value}" if name in draft.fields else name for name in draft.signals
-    }
-    courses = {}
-    for at, name in enumerate(draft.signals):
-        column = np.where(np.abs(values[:, at]) < 1e30, values[:, at], np.nan)
-        course = _course(time, column, lives, failed)
-        if suggests(labels[name], "answer"):
-            draft.signals[name] = Line(
-                {}, "left out: it seems to be the answer, which live data lacks", True, False
+    labels = {name: f"{name} {draft.fields[name].value}" if name in draft.fields else name for name in given}
+    signals, main = _settled(given, labels, fleet, readings)
+    if main and "running" not in draft.settings:
+        limited = fleet.model_copy(update={"signals": fleet.signals | {main: Signal(**signals[main].value)}})
+        if rule := guess_running(limited, labels, main, batches):
+            keys = rule.model_dump(mode="json", exclude_none=True)
+            draft.settings["running"] = Line(
+                keys, "otherwise the machine seems to stand, and does not wear", True
             )
-        elif course is None:
-            draft.signals[name] = Line({}, "too few values to tell more", True)
+    if "running" in draft.settings:
+        rule = Running(**draft.settings["running"].value)
+        switch = (
+            {rule.signal: Line({"role": "condition"}, "it shows the stops", True)}
+            if rule.signal in given
+            else {}
+        )
+        signals, _ = _settled(given | switch, labels, fleet, while_running(fleet, rule, readings))
+    if not draft.sources and not draft.categories and not any(line.active for line in signals.values()):
+        return {name: Line({}, line.note.removeprefix("left out: "), True) for name, line in signals.items()}
+    return signals
+
+
+def _settled(
+    given: Lines, labels: dict[str, str], fleet: Fleet, readings: Readings
+) -> tuple[Lines, str | None]:
+    signals, time, values, event = dict(given), readings.time, readings.values, readings.event
+    lives = _lives(readings.assets, time, event)
+    failed = np.array([event[life[-1]] == Event.FAILURE for life in lives])
+    courses = {}
+    for name, line in given.items():
+        column = values[:, list(fleet.signals).index(name)]
+        column = np.where(np.abs(column) < LARGEST_VALUE, column, np.nan)
+        is_count = line.note and not line.value
+        if not is_count and (how := gives_away(labels[name], time, column, lives, failed)):
+            signals[name] = Line({}, f"left out, as the answer in disguise: {how}", True, False)
+        elif line.note:
+            continue
+        elif (course := _course(time, column, lives, failed)) is None:
+            signals[name] = Line({}, "too few values to tell more", True)
         elif np.nanmin(column) == np.nanmax(column):
-            draft.signals[name] = Line({}, "left out: it never changes", active=False)
+            signals[name] = Line({}, "left out: it never changes", True, False)
+        elif not course.moves:
+            signals[name] = Line({"role": "condition"}, "it stays the same through a life", True)
         else:
             courses[name] = course
-    counters = [name for name, course in courses.items() if course.is_counter]
+    counters = [
+        name for name, course in courses.items() if course.is_counter or suggests(labels[name], "counter")
+    ]
     for name in counters if len(counters) < len(courses) else ():
         if not suggests(labels[name], "rises") and not suggests(labels[name], "falls"):
-            draft.signals[name] = Line({}, "left out: it only counts time", True, False)
+            signals[name] = Line({}, "left out: it only counts time", True, False)
             del courses[name]
     for name, course in courses.items():
-        draft.signals[name] = _role(labels[name], course)
-    if courses:
-        main = max(courses, key=lambda name: _merit(labels[name], courses[name], len(lives)))
-        line = _threshold(labels[main], courses[main], bool(failed.any()))
-        draft.signals = {main: line} | {name: own for name, own in draft.signals.items() if name != main}
-    if not any(line.active for line in draft.signals.values()):
-        for line in draft.signals.values():
-            line.active, line.note = True, line.note.removeprefix("left out: ")
+        signals[name] = _role(labels[name], course)
+    if not courses:
+        return signals, None
+    main = max(courses, key=lambda name: _merit(labels[name], courses[name], len(lives)))
+    signals[main] = _threshold(labels[main], courses[main], bool(failed.any()))
+    return {main: signals[main]} | signals, main
 
 
-def _lives(assets: list[str], event: Array) -> list[Array]:
+def _lives(assets: list[str], time: Array, event: Array) -> list[Array]:
     codes = np.unique(assets, return_inverse=True)[1]
     order = np.argsort(codes, kind="stable")
-    lives = np.split(order, 1 + np.flatnonzero((np.diff(codes[order]) != 0) | (event[order][:-1] != 0)))
-    return lives[:: math.ceil(len(lives) / _MOST_LIVES)]
+    lives = np.split(
+        order, 1 + np.flatnonzero((np.diff(codes[order]) != 0) | np.isin(event[order][:-1], ENDINGS))
+    )
+    lives = [lap for life in lives for lap in np.split(life, restarts(time[life]))]
+    # Failures may be few, and they tell the most.
+    failed, others = (
+        [life for life in lives if (event[life[-1]] == Event.FAILURE) == kind] for kind in (True, False)
+    )
+    return [life for own in (failed, others) for life in own[:: math.ceil(len(own) / _MOST_LIVES) or 1]]
 
 
 def _course(time: Array, column: Array, lives: list[Array], failed: Array) -> Course | None:
@@ -97,26 +140,40 @@ def _course(time: Array, column: Array, lives: list[Array], failed: Array) -> Co
         noise = float(np.median(bends)) / 1.65  # the median size of a second difference of unit noise
         rates = np.diff(own) / np.maximum(np.diff(time[seen]), 1e-300)
         is_counter = rates[0] != 0 and np.allclose(rates, rates[0], rtol=1e-6, atol=0)
+        is_counter |= bool((np.diff(own) == 1).all())
         end = own[-1] if abs(own[-1] - own[-2]) <= 5 * (noise + abs(own[-2] - own[-3])) else own[-2]
         facts.append(
-            (later.mean(), stages[0] if len(own) > 100 else own[0], end, noise, is_counter, has_failed)
+            (
+                later.mean(),
+                stages[0] if len(own) > 100 else own[0],
+                end,
+                noise,
+                is_counter,
+                has_failed,
+                np.ptp(own),
+            )
         )
     if not facts:
         return None
-    trend, start, ends, noises, counters, failures = np.array(facts).T
+    trend, start, ends, noises, counters, failures, ranges = np.array(facts).T
     if failures.any():
         ends = ends[failures > 0]
     elif len(ends) > 2:
         way = (ends - np.median(start)) * np.sign(trend.mean())
         ends = ends[way >= min(0.8 * np.percentile(way, 80), way.max())]
     return Course(
-        float(trend.mean()), float(np.median(start)), ends, float(np.median(noises)), bool(counters.all())
+        float(trend.mean()),
+        float(np.median(start)),
+        ends,
+        float(np.median(noises)),
+        bool(counters.all()),
+        bool(ranges.any()),
     )
 
 
 def _role(label: str, course: Course) -> Line:
     if abs(course.trend) >= _CLEAR_TREND:
-        return Line({}, f"{'rises' if course.trend > 0 else 'falls'} over time")
+        return Line({}, f"{'rises' if course.trend > 0 else 'falls'} over time; has it a limit?", True)
     if suggests(label, "condition") and not suggests(label, "rises"):
         return Line({"role": "condition"}, "by its name", True)
     return Line({}, "no clear trend; is it a condition?", True)
@@ -132,7 +189,7 @@ def _merit(label: str, course: Course, lives: int) -> float:
 def _threshold(label: str, course: Course, has_failures: bool) -> Line:
     clear = abs(course.trend) >= _CLEAR_TREND and course.travel > 3 * course.noise
     if has_failures and not (clear and course.scatter < 0.08):
-        return Line({}, "lives end at no one level of any signal, so `fit` learns from the events")
+        return Line({}, "lives end at no one level of any signal, so `fit` learns from the events", True)
     one_short_record = len(course.ends) == 1 and course.travel < 0.02 * abs(course.start)
     if clear and not one_short_record:
         direction = 1 if course.trend > 0 else -1

@@ -3,11 +3,13 @@ import subprocess
 import sys
 
 import orjson
+import polars as pl
 import pytest
 from typer.testing import CliRunner
 
 from streamrul.cli.app import build_app
 from streamrul.errors import InputError
+from tests.cli.test_init import run
 
 CONFIG = '[fleets.pumps]\ntime_unit = "h"\nsignals = { dp = { fails_above = 99 } }\n'
 
@@ -68,3 +70,24 @@ def test_a_pipe_is_answered_line_by_line_and_a_bad_line_ends_it_cleanly():
     assert process.returncode == 2
     assert errors.startswith(b"error: standard input: line 4: dp is '\\x1b[2J'")
     assert errors.count(b"\n") == 1
+
+
+@pytest.mark.parametrize("name", ["out.csv", "out.TSV", "out.csv.gz", "out.parquet"])
+def test_tables_by_extension_keep_text_as_text(tmp_path, name):
+    assets = ["007", '=HYPERLINK("x")', "a,\tb"]
+    frame = pl.DataFrame(
+        [{"asset": asset, "time": time, "dp": time} for time in range(9) for asset in assets]
+    )
+    frame.write_csv(tmp_path / "in.csv")
+    (config := tmp_path / "fleet.toml").write_text("[fleets.pumps.signals]\ndp = { fails_above = 20 }")
+    lines = [orjson.loads(line) for line in run("replay", config, tmp_path / "in.csv").splitlines()]
+    run("replay", config, tmp_path / "in.csv", "--out", out := tmp_path / name)
+    if name.endswith("parquet"):
+        written = pl.read_parquet(out)
+    else:
+        written = pl.read_csv(
+            out, separator="\t" if "TSV" in name else ",", schema_overrides={"asset": pl.String}
+        )
+        assets[1] = f"'{assets[1]}"
+    assert written["asset"].to_list() == assets * 9
+    assert written["rul_p50"][-1] == pytest.approx(lines[-1]["rul"]["p50"], rel=1e-5)

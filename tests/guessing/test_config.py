@@ -117,7 +117,7 @@ def test_one_machine_that_has_not_failed(tmp_path):
         {"Time (h)": np.arange(200) / 100, "Inlet (°C)": 40 + 99 * noise, "U (V)": 3.3 + noise[::-1]}
     )
     text, fleet, _ = guess(tmp_path, frame.write_csv())
-    assert (fleet.time_unit, fleet.asset_id) == ("h", "Plant 1")
+    assert (fleet.time_unit, fleet.asset_id) == ("h", "{file}")
     assert 2.9 < fleet.signals["u"].fails_below < 3.05
     assert "placeholder" in text
 
@@ -159,7 +159,7 @@ def test_a_users_text_stays_text(tmp_path):
     ("content", "cause"),
     [
         ("a,b\n", "no rows"),
-        ("a,b\nx,1\nx,3\nx,2\nx,0\n", "no column holds times"),
+        ('{"a": 1}\n{"a": 3}\n{"a": 2}\n{"a": 0}\n', "no field holds times"),
         ("time,b\n1,x\n2,y\n", "signal"),
     ],
 )

@@ -50,7 +50,7 @@ class Columns:
         names = {
             "events": ["asset", "time", "event"],
             "codes": ["asset", "time"],
-            "assets": ["asset", "age", *fleet.signals, *({"time"} & source.fields.keys())],
+            "assets": ["asset", *fleet.signals, *({"time", "age"} & source.fields.keys())],
         }.get(source.holds, [*OWN_FIELDS, *fleet.signals])
         wanted = {name: fleet.spellings(name) for name in names if not (name == "event" and source.event)}
         wanted |= {WHERE + field: [[field]] for field in fleet.where}

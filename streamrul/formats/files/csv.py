@@ -18,7 +18,7 @@ from streamrul.formats.files.source import Block, Source
 HEADER_WITHIN = 200  # lines
 _LONGEST_ROW = 4_000_000
 _SEPARATORS = ("\t", ";", "|", ",", " ")
-_ANNOTATIONS = ("#group", "#datatype", "#default", "***End_of_Header")  # InfluxDB's and LabVIEW's
+_ANNOTATIONS = ("#group", "#datatype", "#default", "***End_of_Header***")  # InfluxDB's and LabVIEW's
 _JOINT = "\0"  # `Source` leaves none in the text
 
 
@@ -64,13 +64,17 @@ def likely_header(rows: Sequence[Sequence[str]]) -> int:
     widths = [sum(map(bool, row)) for row in rows]
     usual = np.median(widths[len(rows) // 2 :] or [0])
     best = None
-    start = max((at + 1 for at, row in enumerate(rows) if row and row[0].startswith(_ANNOTATIONS)), default=0)
-    for at, row in enumerate(rows[start:], start):
+    is_annotation = [bool(row) and row[0] in _ANNOTATIONS for row in rows]
+    for at, row in enumerate(rows):
+        if is_annotation[at]:
+            continue
+        if at and is_annotation[at - 1] and widths[at] > 1:
+            return at
         if not any(parse_number(cell) is not None or parse_number(cell, ",") is not None for cell in row):
             words = sum(bool(cell) and not is_placeholder(cell) and not cell[0].isdigit() for cell in row)
             if best is None or words > best[0]:
                 best = words, at
-        elif best is not None and best[0] >= max(2, usual):
+        elif best is not None and best[0] >= max(2, usual) and not any(is_annotation[at:]):
             break
     return 0 if best is None else best[1]
 
@@ -161,14 +165,16 @@ def _chunks(source: Source, parts: Iterator[tuple[Block, list[str]]], separator:
             cells = pl.Series(joined, dtype=pl.String).str.split(_JOINT)
         else:
             cells, lines = rows.str.split(separator), block.first + np.arange(len(rows))
+        first = cells.list.first()
+        remark = (cells.list.len() == 1) & first.str.contains(r"^\s*(#|//|```|$)")
+        remark |= first.is_in(_ANNOTATIONS)
+        if remark.any():
+            cells, lines = cells.filter(~remark), lines[~remark.to_numpy()]
         lengths = cells.list.len()
         for at in (lengths > width).arg_true():
             if any(cell.strip() for cell in cells[at][width:]):
                 cause = f"it has {lengths[at]} cells, and the header {width}"
                 raise source.error(cause + _why_longer(cells[at].to_list(), separator), lines[at])
-        remark = (lengths == 1) & cells.list.first().str.contains(r"^\s*(#|//|```|$)")
-        if remark.any():
-            cells, lines = cells.filter(~remark), lines[~remark.to_numpy()]
         if len(cells):
             yield Chunk(_Columns(cells, width), lines, header)
     if unclosed.lines:

@@ -47,7 +47,9 @@ def course(case):
     return [(row[1] - rows[0][1], row[2]) for row in rows]
 
 
-@pytest.mark.parametrize("case", ["grafana-units", "header-reordered", "lvm-segments"])
+@pytest.mark.parametrize(
+    "case", ["grafana-units", "header-reordered", "lvm-segments", "hour-24", "init-influx-annotated"]
+)
 def test_one_course_in_other_shapes(case):
     found = course(case)
     assert found == course("init-lvm")

@@ -75,7 +75,7 @@ def test_a_table_of_assets(tmp_path, caplog):
         "a.csv": READINGS + "c,1,7\nd,1,8\n",
         "list.csv": "Id,model,flow,age,use\nA,2.0,9,40,yes\nb,1,,,yes\nc,1,1,1,no\n",
     }
-    table = {"files": "list.csv", "holds": "assets", "fields": {"asset": "Id"}}
+    table = {"files": "list.csv", "holds": "assets", "fields": {"asset": "Id", "age": "age"}}
     rows = read_folder(tmp_path, files, table, categories={"model": [1, 2]}, where={"use": "yes"})
     assert rows == [
         ("a", 1, 5, 9, 0, 1, 0, 40),
