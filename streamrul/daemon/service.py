@@ -22,7 +22,7 @@ from streamrul.daemon.kafka.connection import (
 from streamrul.daemon.kafka.fetching import Fetcher
 from streamrul.daemon.kafka.group import Membership
 from streamrul.daemon.kafka.security import client_options
-from streamrul.daemon.kafka.topics import Topics
+from streamrul.daemon.kafka.topics import Topics, UnequalPartitions
 from streamrul.daemon.kafka.upkeep import Upkeep
 from streamrul.daemon.kafka.writing import Writer
 from streamrul.daemon.logs import Throttle, log
@@ -41,6 +41,7 @@ from streamrul.training.store import load_models
 
 Result = TypeVar("Result")
 _STOP_SECONDS = 20.0  # under the 30 that Kubernetes allows by default
+_GROWING_SECONDS = 30.0  # for whoever adds partitions to get round to each of a fleet's topics
 _BEAT_SECONDS = 0.5
 _UPKEEP_SECONDS = 5.0
 _UNREACHABLE = "cannot reach the broker; retrying. If it is up, check kafka.tls and kafka.sasl_*"
@@ -228,11 +229,23 @@ class Daemon:
         await asyncio.gather(
             *(_cancel(self._supervisors.pop(key)[1]) for key in self._supervisors.keys() - assigned)
         )
-        # A change in a topic's partitions also causes a rebalance.
-        await self._retrying(shared.upkeep.prepare, _UNPREPARED)
+        await self._prepare_again(shared.upkeep)
         for fleet, partition in sorted(assigned - self._supervisors.keys()):
             supervisor = Supervisor(shared, self._config.fleets[fleet], partition)
             self._supervisors[fleet, partition] = supervisor, asyncio.create_task(supervisor.run())
+
+    async def _prepare_again(self, upkeep: Upkeep) -> None:
+        """A change in a topic's partitions also causes a rebalance."""
+        deadline = time.monotonic() + _GROWING_SECONDS
+        with waiting("broker", "waiting for topics to have equal partitions", grace=0.0) as wait:
+            while True:
+                try:
+                    return await self._retrying(upkeep.prepare, _UNPREPARED)
+                except UnequalPartitions as error:
+                    if time.monotonic() > deadline:
+                        raise
+                    wait.cause = str(error)
+                    await asyncio.sleep(_BEAT_SECONDS)
 
     async def _stop_tasks(self, shared: Shared) -> None:
         """Saving only spares the next owner some recomputing, so it is given up where it cannot be done."""

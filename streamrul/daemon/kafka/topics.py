@@ -30,6 +30,10 @@ _KEPT = {"retention.ms": "-1", "max.message.bytes": str(8 * 2**20)}
 Plan = tuple[int, dict[str, str]]  # a topic's partitions and settings
 
 
+class UnequalPartitions(InputError):
+    """Topics that must have the same number of partitions do not."""
+
+
 def _spelled(name: str) -> str:
     """A group's or fleet's name as part of a topic's."""
     if re.fullmatch(r"[A-Za-z0-9._-]{1,100}", name):
@@ -137,13 +141,13 @@ def _check_co_partitioned(topics: Topics, fleet: str, counts: Mapping[str, int])
     found = {topic: counts[topic] for topic in topics.inputs[fleet] if topic in counts}
     listed = ", ".join(f"{topic!r} has {count}" for topic, count in found.items())
     if len(set(found.values())) > 1:
-        raise InputError(
+        raise UnequalPartitions(
             f"fleet {fleet!r}: its topics need the same number of partitions, "
             f"so that one daemon sees all of an asset's readings, but {listed}"
         )
     state = topics.states[fleet]
     if found and state in counts and counts[state] not in found.values():
-        raise InputError(
+        raise UnequalPartitions(
             f"fleet {fleet!r}: its state topic {state!r} has {counts[state]} partitions, but {listed}. "
             "Adding partitions moves assets away from their state. If your producers keep each asset where "
             "it was, add partitions to the state topic too; otherwise use new topics and a new kafka.group"

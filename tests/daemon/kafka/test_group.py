@@ -52,8 +52,8 @@ class Group:
         daemon.wait_ready()
         return daemon
 
-    def grow(self, fleet, count):
-        topics = [*self.topics(fleet), Topics.of(self.config([fleet])).states[fleet]]
+    def grow(self, fleet, count, which=slice(None)):
+        topics = [*self.topics(fleet), Topics.of(self.config([fleet])).states[fleet]][which]
         for grown in self.admin.create_partitions([NewPartitions(topic, count) for topic in topics]).values():
             grown.result(PATIENCE)
 
@@ -111,16 +111,24 @@ def test_a_quick_restart_serves_an_added_fleet_and_lets_a_removed_one_go(group):
     other.wait_ready()
 
 
-def test_added_partitions_are_served_whether_the_daemon_was_down_or_up(group):
+def test_added_partitions_are_served_whether_the_daemon_was_down_or_up(group, monkeypatch):
     group.create(p=1)
     group.start("p", "a").stop()
     group.grow("p", 2)
     daemon = group.start("p", "a")
     group.feed({"p": 2}, range(2))
     daemon.stop()
-    group.start("p", "a")  # the broker does not tell it that it leads the group
-    group.grow("p", 3)
+    monkeypatch.setattr("streamrul.daemon.kafka.group._COUNT_SECONDS", 0)
+    daemon = group.start("p", "a")  # the broker does not tell it that it leads the group
+    group.grow("p", 3, slice(1))
+    daemon.wait_for(lambda: "need the same number" in daemon.get("/readyz")[1], "the reason")
+    group.grow("p", 3, slice(1, None))
     group.feed({"p": 3}, range(2, 4))
+
+    monkeypatch.setattr("streamrul.daemon.service._GROWING_SECONDS", 0)
+    group.grow("p", 4, slice(2))
+    with pytest.raises(InputError, match="Adding partitions moves assets"):
+        daemon.wait_for(lambda: False, "the daemon to end")
 
 
 def test_a_restart_with_nothing_changed_does_not_wait_for_a_member_that_is_away(group):
