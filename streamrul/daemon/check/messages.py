@@ -17,7 +17,7 @@ from streamrul.formats.messages.schemas.unpacking import Schemas
 
 _PER_TOPIC = 2000  # offsets, shared among its partitions
 _LEAST_PER_PARTITION = 50
-_TOLERATED = 0.5  # a greater share of refused or late readings is the config's fault, not a stray message's
+_TOLERATED = 0.5  # a greater share of odd messages or values points at the config
 
 
 class Sample(NamedTuple):
@@ -62,10 +62,6 @@ async def _tail(fetcher: Fetcher, place: TopicPartition, most: int) -> Messages:
     return tail
 
 
-def _level(count: int, total: int) -> Level:
-    return Level.PROBLEM if count > _TOLERATED * total else Level.WARNING
-
-
 def _decoding(fleet: Fleet, topic: str, samples: list[Sample]) -> Iterator[Finding]:
     total = sum(len(sample.messages) for sample in samples)
     assets = [asset for sample in samples for asset in sample.decoded.readings.assets]
@@ -88,7 +84,7 @@ def _decoding(fleet: Fleet, topic: str, samples: list[Sample]) -> Iterator[Findi
     for reason, count in Counter(bad.reason for _, bad in refused).most_common():
         sample, bad = examples[reason]
         yield Finding(
-            _level(len(refused), total),
+            Level.PROBLEM if len(refused) > _TOLERATED * total else Level.WARNING,
             f"{count} of the last {total} in {topic!r} would be dead letters ({reason}), as at partition "
             f"{sample.where.partition}, offset {sample.messages.offsets[bad.index]}: {bad.detail}",
         )
@@ -143,7 +139,8 @@ def _order(fleet: Fleet, samples: list[Sample]) -> Iterator[Finding]:
                 del newest[asset]
     if delays:
         yield Finding(
-            _level(len(delays), total),
+            Level.WARNING,
             f"{len(delays)} of {total} readings come after a later one of their asset, by up to "
-            f"{max(delays):g} {fleet.time_unit}; unless they are repeats, raise fleets.{fleet.name}.lateness",
+            f"{max(delays):g} {fleet.time_unit}; "
+            f"unless they repeat or restart, raise fleets.{fleet.name}.lateness",
         )
