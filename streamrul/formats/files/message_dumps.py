@@ -23,7 +23,7 @@ _JSON = re.compile(r'\s*(\{\s*("|\}|$)|\[\s*(\{|\]|$))')
 _BATCH = 20_000
 _MOST_REMARKS = 100_000  # lines at the top, which wait in memory
 
-Messages = tuple[list[bytes], Array]  # and their lines
+Messages = tuple[list[Any], Array]  # bytes, or documents from an Avro file; and their lines
 
 
 def first_line(blocks: Iterator[Block]) -> tuple[str | None, Iterator[Block]]:
@@ -56,7 +56,7 @@ def message_rows(
     if first is None:
         return
     place, batches = catalogue.places[-1], itertools.chain([first], batches)
-    if is_life(_parsed(first[0][0])):
+    if type(first[0][0]) is bytes and is_life(_parsed(first[0][0])):
         for messages, lines in batches:
             for message, line in zip(messages, lines, strict=True):
                 if life := lives.decode(message, f"{place} {line}"):

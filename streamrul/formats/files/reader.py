@@ -15,6 +15,7 @@ from streamrul.formats.cells import BadValue, Vocabulary, fold
 from streamrul.formats.files import clocks, sorting
 from streamrul.formats.files.assembly import assembled
 from streamrul.formats.files.catalogue import Catalogue, fill_in
+from streamrul.formats.files.feed import Feed, feed_rows
 from streamrul.formats.files.finding import RUN, Input, find_inputs
 from streamrul.formats.files.message_dumps import (
     Messages,
@@ -70,6 +71,10 @@ def open_source(
 ) -> "RawTable | tuple[str, Iterator[Messages]]":
     """A table, or messages and what their numbers count. Only tables pay for importing Polars."""
     kind = source.kind()
+    if kind == "avro":
+        from streamrul.formats.files.avro_container import read_container
+
+        return "record", read_container(source)
     if kind == "text":
         line, blocks = first_line(source.blocks())
         if line is None:
@@ -127,6 +132,8 @@ class _Run:
 
     def _ordered(self, given: Input) -> Iterator[Array]:
         catalogue, fleet = self._catalogue, given.fleet
+        if isinstance(given.path, Feed):  # in the log's order, as the daemon would have it
+            return feed_rows(given, catalogue)
         if isinstance(given.path, str | Path):
             chunks, may_wait = self._file_rows(given), size_of(given.path) > 0
         else:

@@ -101,11 +101,13 @@ class Source:
     def error(self, cause: str, line: int | None = None) -> InputError:
         return InputError(f"{self.name}: {cause}" if line is None else f"{self.name}: line {line}: {cause}")
 
-    def kind(self) -> Literal["parquet", "workbook", "text"]:
+    def kind(self) -> Literal["parquet", "avro", "workbook", "text"]:
         self._head = self._head or self._read()
         start = self._head[:4]
         if start in _UNREAD_ARCHIVES:
             raise self.error(f"this is {_UNREAD_ARCHIVES[start]} data; unpack it, or use gzip")
+        if start == b"Obj\x01":
+            return "avro"
         if start == b"PAR1":
             return "parquet"
         return "workbook" if start in (b"PK\x03\x04", b"\xd0\xcf\x11\xe0") else "text"
