@@ -125,14 +125,13 @@ def load_case(name: str, arguments: argparse.Namespace) -> Bench:
 def standing_updates(fleet: Fleet, model: FleetModel | None, rows: pl.DataFrame) -> pl.DataFrame:
     """The rows, each with its asset's latest update."""
     engine, readings, parts = Engine(fleet, model), readings_of(rows, fleet), []
-    sensor_fault = Flag.__members__.get("SENSOR_FAULT", 0)
     for start in range(0, len(rows), READINGS_PER_STEP):
         updates = engine.step(readings.take(slice(start, start + READINGS_PER_STEP)))
         columns = {
             "position": start + updates.source.astype(np.int64),
             "life": updates.life,
             "failed": updates.status == Status.FAILED,
-            "flagged": updates.flags & sensor_fault > 0,
+            "flagged": updates.flags & Flag.SENSOR_FAULT > 0,
             **dict(zip(("p10", "p50", "p90"), updates.quantiles[:, [P10, P50, P90]].T, strict=True)),
         }
         parts.append(pl.DataFrame(columns).unique("position", keep="last"))

@@ -20,6 +20,10 @@ SOURCE = DataSourceRef(type_val="prometheus", uid="${datasource}")
 FLEETS = 'fleet=~"$fleet"'
 ASSET = 'fleet="$fleet", asset="$asset"'
 DAEMONS = 'instance=~"$instance"'
+ASSET_LINK = {
+    "title": "Open this asset",
+    "url": "/d/streamrul-asset?var-fleet=${__data.fields.fleet}&var-asset=${__data.fields.asset}",
+}
 
 
 def fleet_dashboard() -> dashboard.Dashboard:
@@ -28,6 +32,9 @@ def fleet_dashboard() -> dashboard.Dashboard:
 
     def within(histogram: str, bound: str) -> str:
         return f'sum(streamrul_fleet_{histogram}_bucket{{{FLEETS}, le="{bound}"}})'
+
+    def flagged(flag: str) -> str:
+        return f'sum(streamrul_assets_flagged{{{FLEETS}, flag="{flag}"}})'
 
     def scores(name: str) -> dict[str, str]:
         return {
@@ -41,23 +48,28 @@ def fleet_dashboard() -> dashboard.Dashboard:
 
     silent = f"{within('staleness_seconds', '+Inf')} - {within('staleness_seconds', '3600.0')}"
     by_status = {f"sum by (status) (streamrul_assets{{{FLEETS}}})": "{{status}}"}
+    faults = f"sum by (signal, fault) (streamrul_sensor_faults{{{FLEETS}}})"
     spread = {life_left(0.5): "{{fleet}}, median", life_left(0.1): "{{fleet}}, worst tenth"}
     return _dashboard(
         "fleet",
         "Fleet",
         [_variable("fleet", "label_values(streamrul_assets, fleet)", several=True)],
         [
-            _figure("Running", assets("warming_up|healthy|degrading|restored")),
+            _figure("In service", assets("warming_up|healthy|degrading|restored")),
             _count_of_trouble("Under 10% left or failed", within("life_left_ratio", "0.1"), "orange"),
             _count_of_trouble("Failed", assets("failed"), "red"),
             _count_of_trouble("Silent for an hour", silent, "orange"),
-            _count_of_trouble(
-                "Unfamiliar", f'sum(streamrul_assets_flagged{{{FLEETS}, flag="unfamiliar"}})', "orange"
-            ),
+            _count_of_trouble("Unfamiliar", flagged("unfamiliar"), "orange"),
             _count_of_trouble(
                 "Fleets drifting", f"sum(max by (fleet) (streamrul_model_drift{{{FLEETS}}}))", "red"
             ),
             _urgency_table(),
+            _sensor_table(),
+            _chart(
+                "Stops and sensor faults",
+                "short",
+                {flagged("stopped"): "stopped", faults: "{{signal}}: {{fault}}"},
+            ),
             _stacked(_chart("Assets by status", "short", by_status)),
             _chart("Life left, over all assets", "percentunit", spread),
             _chart("Error on the latest failures", "percentunit", scores("error")),
@@ -93,6 +105,7 @@ def asset_dashboard() -> dashboard.Dashboard:
     status = _figure("Status", gauge("status", "status"), legend="{{status}}").text_mode(
         BigValueTextMode.NAME
     )
+    plant = {gauge("stopped"): "stopped", gauge("sensor_fault", "signal, fault"): "{{signal}}: {{fault}}"}
     chances = {gauge("failure_probability", "horizon"): "within {{horizon}}"}
     return _dashboard(
         "asset",
@@ -107,6 +120,11 @@ def asset_dashboard() -> dashboard.Dashboard:
             _figure("Life left", gauge("life_left_ratio")).unit("percentunit").span(6),
             _figure("Since its latest update", gauge("staleness_seconds")).unit("s").span(6),
             band.span(24).height(11),
+            _chart("Stops and sensor faults", "bool_yes_no", plant)
+            .max(1)
+            .fill_opacity(30)
+            .span(24)
+            .height(5),
             _stacked(
                 _chart("Member weights", "percentunit", {gauge("member_weight", "member"): "{{member}}"})
             ).max(1),
@@ -176,13 +194,28 @@ def _urgency_table() -> table.Panel:
         panel.with_target(_query(at, query).instant().format(PromQueryFormat.TABLE))
         panel.override_by_name(title, _properties({"unit": unit}))
         renamed[f"Value #{_reference(at)}"] = title
-    address = "/d/streamrul-asset?var-fleet=${__data.fields.fleet}&var-asset=${__data.fields.asset}"
     organise = {"excludeByName": {"Time": True}, "renameByName": renamed}
     return (
         panel.with_transformation(model.DataTransformerConfig(id_val="merge", options={}))
         .with_transformation(model.DataTransformerConfig(id_val="organize", options=organise))
-        .override_by_name("asset", _properties({"links": [{"title": "Open this asset", "url": address}]}))
+        .override_by_name("asset", _properties({"links": [ASSET_LINK]}))
         .sort_by([common.TableSortByFieldState().display_name("Life left").desc(False)])
+    )
+
+
+def _sensor_table() -> table.Panel:
+    query = f"max by (fleet, asset, signal, fault) (streamrul_asset_sensor_fault{{{FLEETS}}})"
+    organise = {"excludeByName": {"Time": True, "Value": True}}
+    return (
+        table.Panel()
+        .title("Sensors that are not trusted")
+        .datasource(SOURCE)
+        .with_target(_query(0, query).instant().format(PromQueryFormat.TABLE))
+        .with_transformation(model.DataTransformerConfig(id_val="organize", options=organise))
+        .override_by_name("asset", _properties({"links": [ASSET_LINK]}))
+        .no_value("None")
+        .span(12)
+        .height(8)
     )
 
 

@@ -25,10 +25,20 @@ groups:
         expr: |
           min by (fleet, asset) (streamrul_asset_staleness_seconds) > 3600
           unless on (fleet, asset) streamrul_asset_status{status="failed"}
+          unless on (fleet, asset) streamrul_asset_stopped == 1
         labels:
           severity: warning
         annotations:
           summary: "{{ $labels.asset }} ({{ $labels.fleet }}) has had no update for {{ $value | humanizeDuration }}."
+
+      # A short burst passes. A sensor that is good only now and then still counts as faulty.
+      - alert: StreamrulSensorFault
+        expr: max by (fleet, asset, signal, fault) (max_over_time(streamrul_asset_sensor_fault[5m]))
+        for: 15m
+        labels:
+          severity: warning
+        annotations:
+          summary: "{{ $labels.asset }} ({{ $labels.fleet }}) is predicted without {{ $labels.signal }}: {{ $labels.fault }}."
 
       # A large fleet meets a run of bad luck now and then, but soon has the good lives that clear it.
       - alert: StreamrulModelDrift

@@ -39,11 +39,14 @@ tests:
           - exp_labels: {severity: critical, fleet: pumps, asset: p1}
             exp_annotations: {summary: p1 (pumps) is past its threshold.}
 
-  - name: a silent asset
+  - name: a silent asset, unless it had stopped
     interval: 1m
     input_series:
       - series: streamrul_asset_staleness_seconds{instance="a", fleet="pumps", asset="p1"}
         values: 3600 3660 5
+      - {series: 'streamrul_asset_stopped{instance="a", fleet="pumps", asset="p1"}', values: 0x2}
+      - {series: 'streamrul_asset_staleness_seconds{instance="a", fleet="pumps", asset="p2"}', values: 9000x2}
+      - {series: 'streamrul_asset_stopped{instance="a", fleet="pumps", asset="p2"}', values: 1x2}
     alert_rule_test:
       - {eval_time: 0m, alertname: StreamrulAssetSilent}
       - eval_time: 1m
@@ -52,6 +55,22 @@ tests:
           - exp_labels: {severity: warning, fleet: pumps, asset: p1}
             exp_annotations: {summary: p1 (pumps) has had no update for 1h 1m 0s.}
       - {eval_time: 2m, alertname: StreamrulAssetSilent}
+
+  - name: a sensor fault that lasts or keeps coming back, but not a burst
+    interval: 1m
+    input_series:
+      - series: streamrul_asset_sensor_fault{instance="a", fleet="pumps", asset="p1", signal="vib", fault="frozen"}
+        values: 1x4 stale _ 1x4 stale _ 1x4 stale
+      - series: streamrul_asset_sensor_fault{instance="a", fleet="pumps", asset="p2", signal="vib", fault="implausible"}
+        values: 1x4 stale
+    alert_rule_test:
+      - {eval_time: 14m, alertname: StreamrulSensorFault}
+      - eval_time: 16m
+        alertname: StreamrulSensorFault
+        exp_alerts:
+          - exp_labels: {severity: warning, fleet: pumps, asset: p1, signal: vib, fault: frozen}
+            exp_annotations: {summary: "p1 (pumps) is predicted without vib: frozen."}
+      - {eval_time: 25m, alertname: StreamrulSensorFault}
 
   - name: lasting drift on any daemon
     interval: 1m

@@ -13,7 +13,7 @@ from streamrul.monitoring.scorekeeper import Scorekeeper
 from streamrul.monitoring.view import RESTORED, FleetView
 from streamrul.records import P10, P50, P90, Status, Trace, Updates
 
-_COPIED = ("life", "time", "age", "status", "flags", "p_fail")
+_COPIED = ("life", "time", "age", "elapsed", "status", "flags", "faults", "p_fail")
 
 
 class Board:
@@ -62,6 +62,9 @@ class Board:
         for column in _COPIED:
             fresh[column] = getattr(updates, column)
         fresh["rul"] = updates.quantiles[:, [P10, P50, P90]]
+        fresh["rul_running"] = (
+            np.nan if updates.running is None else updates.running[:, 1:][:, [P10, P50, P90]]
+        )
         # Partitions take up new models one by one, so some may still answer with the old members.
         fresh["weights"] = updates.weights if updates.member_names == self._members else np.nan
         fresh["seen"] = time.monotonic()
@@ -78,14 +81,14 @@ class Board:
         if not traces:
             return
         fresh: Array = np.zeros(len(traces), self._table.dtype)
-        fresh["age"] = [trace.prediction_age[-1] for trace in traces.values()]
+        fresh["age"] = fresh["elapsed"] = [trace.prediction_age[-1] for trace in traces.values()]
         fresh["time"] = fresh["age"] + [trace.start for trace in traces.values()]
         fresh["rul"] = [trace.rul[-1] for trace in traces.values()]
         weights = np.array([trace.weights[-1] for trace in traces.values()])
         fresh["weights"] = weights if weights.shape[1] == len(self._members) else np.nan
         fresh["status"] = np.where(fresh["rul"][:, 2] == 0, Status.FAILED, RESTORED)
         fresh["ended"] = [trace.ended for trace in traces.values()]
-        fresh["p_fail"], fresh["seen"] = np.nan, time.monotonic()
+        fresh["p_fail"], fresh["rul_running"], fresh["seen"] = np.nan, np.nan, time.monotonic()
         rows = self._rows_of(list(traces))
         self._table[rows] = fresh
 
@@ -105,13 +108,16 @@ class Board:
         columns = [
             ("life", "i8"),
             ("time", "f8"),
-            ("age", "f8"),
+            ("age", "f8"),  # in running time
+            ("elapsed", "f8"),  # the same, stops included
             ("seen", "f8"),  # on the monotonic clock
             ("rul", "f8", (3,)),  # p10, p50, p90
+            ("rul_running", "f8", (3,)),
             ("p_fail", "f8", (len(self.fleet.horizons),)),
             ("weights", "f8", (len(self._members),)),
             ("flags", "i4"),
             ("status", "i2"),
+            ("faults", "i1", (len(self.fleet.signals),)),
             ("ended", "?"),  # by an event, and no new life has begun
         ]
         return np.dtype(columns, align=True)

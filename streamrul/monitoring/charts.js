@@ -1,4 +1,4 @@
-// Small SVG charts over an asset's age.
+// Small SVG charts over an asset's age, which is in running time.
 
 import { html, number, percent, svg } from "./text.js";
 
@@ -92,12 +92,12 @@ class Plot {
   }
 }
 
-function rulChart({ age, rul }, unit, size, ages) {
+function rulChart({ age, rul }, title, size, ages) {
   // The first intervals of a life can reach the horizon; scaling to them would flatten the rest.
   const medians = rul.p50.filter(known).sort((a, b) => a - b);
   const room = Math.max(3 * (medians[medians.length >> 1] ?? 0), 1.5 * (rul.p50.at(-1) ?? 0), ages[1] - ages[0]);
   const top = Math.min(1.05 * Math.max(0, ...rul.p90.filter(known)), room) || 1;
-  const plot = new Plot(`Remaining life (${unit})`, size, ages, [0, top]);
+  const plot = new Plot(title, size, ages, [0, top]);
   plot.area(age, rul.p10, rul.p90, { class: "band" });
   plot.line(age, rul.p50);
   const describe = (at) => `${number(rul.p50[at])} (${number(rul.p10[at])} – ${number(rul.p90[at])})`;
@@ -143,14 +143,14 @@ function signalChart(name, age, values, size, ages) {
 }
 
 /** Every chart of one asset, for a column `width` pixels wide. */
-export function assetCharts({ trace, indicator, unit }, width) {
+export function assetCharts({ trace, indicator, unit, rul_running }, width) {
   const { readings, predictions } = trace;
   const ages = range([...readings.age, ...predictions.age]);
   const half = { width: width > 520 ? (width - 16) / 2 : width, height: 100 };
   const others = Object.entries(readings.signals).filter(
     ([name, values]) => values.some(known) && !(indicator?.as_measured && name === indicator.name));
   return [
-    rulChart(predictions, unit, { width, height: 170 }, ages),
+    rulChart(predictions, `Remaining ${rul_running ? "running time" : "life"} (${unit})`, { width, height: 170 }, ages),
     indicator && indicatorChart(indicator, trace, { width, height: 140 }, ages),
     Object.keys(predictions.weights).length > 0 && weightsChart(predictions, { width, height: 100 }, ages),
     html("div", { class: width > 520 ? "signals paired" : "signals" },

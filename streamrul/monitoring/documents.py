@@ -18,13 +18,17 @@ def fleet_list(views: Sequence[FleetView]) -> Document:
     return {"fleets": [_fleet_entry(view) for view in views]}
 
 
-def asset_list(views: Sequence[FleetView], search: str, offset: int, limit: int) -> Document:
-    """The assets whose id holds `search`, most urgent first."""
+def asset_list(
+    views: Sequence[FleetView], search: str, flag: Flag | None, offset: int, limit: int
+) -> Document:
+    """The assets whose id holds `search` and that have the flag, most urgent first."""
     total, ranked, search = 0, [], search.casefold()
     for view in views:
         rows = np.arange(len(view.names))
         if search:
             rows = np.flatnonzero([search in name.casefold() for name in view.names])
+        if flag:
+            rows = rows[view.flagged(flag)[rows]]
         total += len(rows)
         ranked += [(view.rank[row], view, row) for row in lowest(view.rank, rows, offset + limit).tolist()]
     ranked.sort(key=lambda entry: entry[0])
@@ -52,7 +56,7 @@ def _indicator_entry(view: FleetView) -> Document | None:
 
 def _fleet_entry(view: FleetView) -> Document:
     facts = {"fleet": view.fleet.name, "unit": view.fleet.time_unit, "model": view.model}
-    return facts | {"assets": view.status_counts()} | asdict(view.score)
+    return facts | {"assets": view.status_counts(), "flagged": view.flag_counts()} | asdict(view.score)
 
 
 def _asset_entry(view: FleetView, row: int) -> Document:
@@ -65,11 +69,13 @@ def _asset_entry(view: FleetView, row: int) -> Document:
         "unit": view.fleet.time_unit,
         "time": float(latest["time"]),
         "age": float(latest["age"]),
-        "rul": None if np.isnan(latest["rul"][1]) else _named(_BAND, latest["rul"]),
+        "rul": _band(latest["rul"]),
+        "rul_running": _band(latest["rul_running"]),
         "life_left": float(view.life_left[row]),
         "p_fail": _named(view.horizons, latest["p_fail"]),
         "weights": _named(view.members, latest["weights"]),
         "flags": [str(flag.name).lower() for flag in Flag(int(latest["flags"]))],
+        "sensor_faults": view.sensor_faults(row),
         "staleness_seconds": round(float(view.staleness[row]), 3),
     }
 
@@ -84,6 +90,10 @@ def _trace_entry(view: FleetView, trace: Trace) -> Document:
             "weights": _named(view.members, trace.weights.T),
         },
     }
+
+
+def _band(rul: Array) -> Document | None:
+    return None if np.isnan(rul[1]) else _named(_BAND, rul)
 
 
 def _named(names: Sequence[str], values: Array) -> Document:

@@ -9,7 +9,7 @@ from prometheus_client.utils import floatToGoString
 
 from streamrul.arrays import Array
 from streamrul.config.inputs import SECONDS_PER_UNIT
-from streamrul.monitoring.view import STATUS_NAMES, FleetView, lowest
+from streamrul.monitoring.view import FAULT_NAMES, STATUS_NAMES, FleetView, lowest
 from streamrul.records import Flag, Status
 
 _SILENT_AFTER = 900.0  # seconds; ranking healthy assets by staleness would bring new series at each scrape
@@ -17,6 +17,7 @@ _PERCENTILES = ("10", "50", "90")
 _GAUGES = {
     "assets": ("Assets by status.", "status"),
     "assets_flagged": ("Assets whose latest update has this flag.", "flag"),
+    "sensor_faults": ("Assets in which this signal is not trusted, by the reason.", "signal", "fault"),
     "model_info": ("The models in use and the fleet's time unit.", "model", "unit"),
     "model_error_ratio": ("Relative error of the median RUL over the latest failures.",),
     "model_coverage_ratio": ("How often p10-p90 held the true RUL over the latest failures.",),
@@ -29,6 +30,8 @@ _GAUGES = {
     "asset_life_left_ratio": ("The median RUL as a share of the fleet's typical life.", "asset"),
     "asset_failure_probability": ("Of a failure within a horizon, in the fleet's unit.", "asset", "horizon"),
     "asset_member_weight": ("A member's weight in the fused RUL.", "asset", "member"),
+    "asset_stopped": ("1 while the asset stands still, else 0.", "asset"),
+    "asset_sensor_fault": ("1 for each signal that is not trusted.", "asset", "signal", "fault"),
     "asset_staleness_seconds": ("Time since the asset's latest update.", "asset"),
 }
 _LIFE_LEFT_BUCKETS = (0, 0.02, 0.05, 0.1, 0.2, 0.35, 0.5, 0.75, 1)
@@ -51,7 +54,8 @@ def fleet_metrics(views: Sequence[FleetView], most_assets: int) -> list[Metric]:
         "streamrul_fleet_staleness_seconds", "Running assets by time since an update, now.", labels=["fleet"]
     )
     for view in views:
-        for name, labels, value in (*_fleet_points(view), *_asset_points(view, most_assets)):
+        points = (*_fleet_points(view), *_asset_points(view, most_assets), *_fault_points(view, most_assets))
+        for name, labels, value in points:
             if value is not None and value == value:
                 gauges[name].add_metric([view.fleet.name, *labels], value)
         _add_histogram(life_left, view, view.life_left[~np.isnan(view.life_left)], _LIFE_LEFT_BUCKETS)
@@ -62,9 +66,8 @@ def fleet_metrics(views: Sequence[FleetView], most_assets: int) -> list[Metric]:
 def _fleet_points(view: FleetView) -> Iterator[_Point]:
     for status, count in view.status_counts().items():
         yield "assets", (status,), count
-    flags = view.latest["flags"][~view.latest["ended"]]
-    for flag in Flag:
-        yield "assets_flagged", (str(flag.name).lower(),), int(np.count_nonzero(flags & int(flag)))
+    for flag, count in view.flag_counts().items():
+        yield "assets_flagged", (flag,), count
     if view.model:
         yield "model_info", (view.model, view.fleet.time_unit), 1
     yield "model_error_ratio", (), view.score.error
@@ -80,6 +83,7 @@ def _asset_points(view: FleetView, most: int) -> Iterator[_Point]:
     for row in _chosen_rows(view, most):
         asset, latest = view.names[row], view.latest[row]
         yield "asset_status", (asset, STATUS_NAMES[latest["status"]]), 1
+        yield "asset_stopped", (asset,), int(latest["flags"] & int(Flag.STOPPED) != 0)
         yield "asset_life_left_ratio", (asset,), float(view.life_left[row])
         yield "asset_staleness_seconds", (asset,), float(view.staleness[row])
         for percentile, rul in zip(_PERCENTILES, latest["rul"].tolist(), strict=True):
@@ -90,10 +94,23 @@ def _asset_points(view: FleetView, most: int) -> Iterator[_Point]:
             yield "asset_member_weight", (asset, member), weight
 
 
+def _fault_points(view: FleetView, most: int) -> Iterator[_Point]:
+    """With a cap of its own: a sensor matters however far its asset seems to be from failing."""
+    faulty = np.flatnonzero(view.flagged(Flag.SENSOR_FAULT))
+    for signal, faults in zip(view.fleet.signals, view.latest["faults"][faulty].T, strict=True):
+        for fault, count in zip(*np.unique(faults[faults != 0], return_counts=True), strict=True):
+            yield "sensor_faults", (signal, FAULT_NAMES[fault]), int(count)
+    for row in lowest(view.rank, faulty, most).tolist():
+        for labels in view.sensor_faults(row).items():
+            yield "asset_sensor_fault", (view.names[row], *labels), 1
+
+
 def _chosen_rows(view: FleetView, most: int) -> list[int]:
     """The most urgent, with room kept for the silent, and never crowded out by those already failed."""
     running, failed = ~view.latest["ended"], view.latest["status"] == Status.FAILED
-    silent = np.flatnonzero(running & ~failed & (view.staleness > _SILENT_AFTER))
+    silent = np.flatnonzero(
+        running & ~failed & ~view.flagged(Flag.STOPPED) & (view.staleness > _SILENT_AFTER)
+    )
     down = np.flatnonzero(running & failed)
     in_order = (
         lowest(view.latest["seen"], silent, most // 5),

@@ -19,7 +19,7 @@ from streamrul.monitoring.board import Board
 from streamrul.monitoring.fleet_metrics import fleet_metrics
 from streamrul.monitoring.health import Health
 from streamrul.monitoring.stream_metrics import StreamMetrics
-from streamrul.monitoring.view import FleetView
+from streamrul.monitoring.view import FLAGS, FleetView
 from streamrul.records import Trace
 
 TraceSource = Callable[[str, str], Awaitable[Trace | None]]
@@ -119,9 +119,13 @@ class Site:
 
     async def _assets(self, request: web.Request) -> web.Response:
         boards = [self._board(request)] if request.query.get("fleet") else self._boards.values()
-        search = request.query.get("search", "")
+        search, flag = request.query.get("search", ""), request.query.get("flag", "")
+        if flag and flag not in FLAGS:
+            raise _refusal(web.HTTPBadRequest, f"flag must be one of {', '.join(FLAGS)}")
         offset, limit = _number(request, "offset", 0, 10**9), _number(request, "limit", 50, _MOST_LISTED)
-        return await self._json(boards, lambda views: documents.asset_list(views, search, offset, limit))
+        return await self._json(
+            boards, lambda views: documents.asset_list(views, search, FLAGS.get(flag), offset, limit)
+        )
 
     async def _asset(self, request: web.Request) -> web.Response:
         board, asset, trace = self._board(request), _required(request, "asset"), None

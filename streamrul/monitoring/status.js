@@ -5,7 +5,7 @@ import { ago, html, number, percent, words } from "./text.js";
 
 const PAGE = 20, POLL_MS = 2000, PATIENCE_MS = 15000, SOON = 0.1;
 const byId = (id) => document.getElementById(id);
-const query = { fleet: "", search: "", offset: 0, limit: PAGE };
+const query = { fleet: "", search: "", flag: "", offset: 0, limit: PAGE };
 let chosen = assetInAddress(), newest = 0, timer;
 
 function assetInAddress() {
@@ -37,6 +37,18 @@ function badge({ status, ended }) {
   return html("span", { class: `badge ${ended ? "ended" : status}` }, label);
 }
 
+const note = (kind, text) => html("span", { class: `badge ${kind}` }, text);
+
+/** Whether it stands still, and the sensors that are not trusted: by name, unless there are more than `most`. */
+function plantBadges({ ended, flags, sensor_faults }, most = Infinity) {
+  if (ended) return [];
+  const faults = Object.entries(sensor_faults).map(([signal, fault]) => `${signal}: ${words(fault)}`);
+  return [
+    flags.includes("stopped") && note("stopped", "stopped"),
+    ...(faults.length > most ? [`${faults.length} sensor faults`] : faults).map((text) => note("fault", text)),
+  ];
+}
+
 function showReadiness(state, text) {
   Object.assign(byId("readiness"), { className: state, textContent: text });
   document.body.classList.toggle("offline", state === "offline");
@@ -50,7 +62,7 @@ function fleetCard({ fleet }) {
 
 const scores = (error, coverage) => `error\u00a0${percent(error)} · coverage\u00a0${percent(coverage)}`;
 
-function fillFleetCard(card, { fleet, assets, error, coverage, expected_error, expected_coverage, drift }) {
+function fillFleetCard(card, { fleet, assets, flagged, error, coverage, expected_error, expected_coverage, drift }) {
   const counts = Object.entries(assets).filter(([, count]) => count);
   const total = counts.reduce((sum, [, count]) => sum + count, 0);
   const score = error !== null ? scores(error, coverage)
@@ -62,7 +74,10 @@ function fillFleetCard(card, { fleet, assets, error, coverage, expected_error, e
     html("span", { class: "heading" }, html("b", {}, fleet), `${number(total)} asset${total === 1 ? "" : "s"}`),
     html("span", { class: "shares" },
       counts.map(([status, count]) => html("i", { class: status, style: { flexGrow: count } }))),
-    html("span", { class: "quiet" }, score, drift && html("span", { class: "badge failed" }, "drift")),
+    html("span", { class: "quiet" }, score, drift && note("failed", "drift")),
+    html("span", { class: "badges" },
+      flagged.stopped > 0 && note("stopped", `${number(flagged.stopped)} stopped`),
+      flagged.sensor_fault > 0 && note("fault", `${number(flagged.sensor_fault)} with a sensor fault`)),
   );
 }
 
@@ -83,7 +98,7 @@ function fillAssetRow(row, entry) {
   const gauge = left !== null && html("span", { class: left < SOON ? "gauge soon" : "gauge" },
     html("i", { style: { width: percent(Math.min(left, 1)) } }));
   const cells = [
-    badge(entry),
+    html("span", { class: "badges" }, badge(entry), plantBadges(entry, 2)),
     rul ? `${number(rul.p50)} ${unit}` : "–",
     rul ? `${number(rul.p10)} – ${number(rul.p90)}` : "",
     html("span", { class: "left quiet" }, gauge, gauge && percent(left)),
@@ -97,7 +112,7 @@ function showList({ total, assets }) {
   keep(byId("assets"), assets, addressOf, assetRow, fillAssetRow);
   const last = query.offset + assets.length;
   byId("count").textContent = total ? `${number(query.offset + 1)} – ${number(last)} of ${number(total)}`
-    : query.search ? "No asset matches." : "No readings yet.";
+    : query.search || query.flag ? "No asset matches." : "No readings yet.";
   byId("previous").hidden = byId("next").hidden = total <= PAGE;
   byId("previous").disabled = query.offset === 0;
   byId("next").disabled = last >= total;
@@ -121,16 +136,18 @@ function showDetail(entry) {
   const { unit } = entry, rul = entry.ended ? null : entry.rul;
   const fact = (name, value) => html("div", {}, html("dt", {}, name), html("dd", {}, value));
   const chances = Object.entries(entry.ended ? {} : entry.p_fail).sort(([a], [b]) => a - b);
+  const otherFlags = entry.flags.filter((flag) => flag !== "stopped" && flag !== "sensor_fault");
   const style = getComputedStyle(panel);
   const width = panel.clientWidth - parseFloat(style.paddingLeft) - parseFloat(style.paddingRight);
   panel.replaceChildren(
     html("div", { class: "title" }, html("h2", {}, entry.asset),
-      html("span", { class: "quiet" }, `${entry.fleet} · age ${number(entry.age)} ${unit}`),
-      badge(entry), entry.flags.map((flag) => html("span", { class: "badge" }, words(flag)))),
+      html("span", { class: "quiet" }, `${entry.fleet} · ${entry.rul_running ? "has run" : "age"} ${number(entry.age)} ${unit}`),
+      badge(entry), plantBadges(entry), otherFlags.map((flag) => note("", words(flag)))),
     ...(entry.parts.length > 1 ? [html("nav", { class: "parts", "aria-label": "Its parts" }, entry.parts.map(partLink))] : []),
     html("dl", {},
       fact("Remaining life", rul ? `${number(rul.p50)} ${unit}` : "–"),
       rul && fact("80% interval", `${number(rul.p10)} – ${number(rul.p90)}`),
+      rul && entry.rul_running && fact("Of that, running", `${number(entry.rul_running.p50)} ${unit}`),
       chances.map(([horizon, chance]) => fact(`Fails within ${horizon} ${unit}`, percent(chance)))),
     ...(entry.trace ? assetCharts(entry, width) : [html("p", { class: "quiet" }, "Its charts are not available now.")]),
   );
@@ -177,6 +194,7 @@ byId("search").oninput = ({ target }) => {
   clearTimeout(typing);
   typing = setTimeout(narrow, 150, { search: target.value.trim(), offset: 0 });
 };
+byId("flag").onchange = ({ target }) => narrow({ flag: target.value, offset: 0 });
 byId("previous").onclick = () => narrow({ offset: Math.max(query.offset - PAGE, 0) });
 byId("next").onclick = () => narrow({ offset: query.offset + PAGE });
 window.onresize = () => {

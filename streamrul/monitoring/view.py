@@ -10,10 +10,12 @@ from streamrul.channels import Channel
 from streamrul.config.fleet import Fleet
 from streamrul.formats.output.json_lines import horizon_name
 from streamrul.monitoring.scorekeeper import Score
-from streamrul.records import Flag, Status
+from streamrul.records import Fault, Flag, Status
 
 RESTORED, ENDED = len(Status), len(Status) + 1
 STATUS_NAMES = (*(status.name.lower() for status in Status), "restored", "ended")
+FAULT_NAMES = {int(fault): fault.name.lower() for fault in Fault}
+FLAGS = {str(flag.name).lower(): flag for flag in Flag}
 
 
 @dataclass(frozen=True, eq=False)
@@ -34,7 +36,7 @@ class FleetView:
         It orders a fleet's assets by RUL, and has no unit, so that fleets can be compared.
         """
         median = self.latest["rul"][:, 1]
-        lives = self.latest["age"] + median
+        lives = self.latest["elapsed"] + median
         known = lives > 0
         # An estimate that reaches the horizon says little about how long lives are.
         sound = known & (self.latest["flags"] & int(Flag.BEYOND_HORIZON) == 0)
@@ -54,6 +56,19 @@ class FleetView:
     @property
     def horizons(self) -> list[str]:
         return [horizon_name(horizon) for horizon in self.fleet.horizons]
+
+    def flagged(self, flag: Flag) -> Array:
+        """Which assets have this flag on their latest update, in a life that goes on."""
+        return (self.latest["flags"] & int(flag) != 0) & ~self.latest["ended"]
+
+    def flag_counts(self) -> dict[str, int]:
+        flags = self.latest["flags"][~self.latest["ended"]]
+        return {name: int(np.count_nonzero(flags & int(flag))) for name, flag in FLAGS.items()}
+
+    def sensor_faults(self, row: int) -> dict[str, str]:
+        """Each of an asset's signals that is not trusted, and why."""
+        faults = zip(self.fleet.signals, self.latest["faults"][row].tolist(), strict=True)
+        return {signal: FAULT_NAMES[fault] for signal, fault in faults if fault}
 
     def status_counts(self) -> dict[str, int]:
         status = np.where(self.latest["ended"], ENDED, self.latest["status"])

@@ -26,7 +26,7 @@ FLEET = """
 topics = ["{topic}"]
 time_unit = "{unit}"
 horizons = [10]
-signals.wear.fails_above = 10
+signals.wear = {{ fails_above = 10, valid = [-1, 20] }}
 members = {{ trend = {{}}, lifetime = {{}} }}
 """
 _DIRECT = urllib.request.build_opener(urllib.request.ProxyHandler({}))
@@ -153,6 +153,7 @@ def test_every_dashboard_query_has_data_and_failing_assets_raise_alerts(stack):
     prometheus, send = stack
     send("pumps", [*life("done", 100, event="failure"), *life("sound", 100, 0.4), *life(HOSTILE, 100, 0.96)])
     send("wings", [*life("sound", 100, 0.4), *life("broken", 100, 1.2), b"not json"])
+    send("wings", [{"asset": "sound", "time": 41, "wear": 99}])
     expected = {
         ("StreamrulFailureSoon", "pumps", HOSTILE),
         ("StreamrulAssetFailed", "wings", "broken"),

@@ -22,7 +22,7 @@ FLEETS = {
 needs_promtool = pytest.mark.skipif(not shutil.which("promtool"), reason="promtool is not installed")
 
 
-def updates_of(fleet, medians, age=100.0, status=Status.DEGRADING, flags=0, life=0, finished=()):
+def updates_of(fleet, medians, age=100.0, status=Status.DEGRADING, flags=0, life=0, finished=(), faults=0):
     """An update for each (asset, median RUL), whose p10 is half of that and whose p90 is double."""
     pairs = list(medians.items()) if isinstance(medians, dict) else medians
     count, horizons = len(pairs), tuple(FLEETS[fleet].get("horizons", ()))
@@ -52,7 +52,7 @@ def updates_of(fleet, medians, age=100.0, status=Status.DEGRADING, flags=0, life
         bias=np.zeros((count, 2)),
         elapsed=np.full(count, age),
         signal_names=tuple(FLEETS[fleet]["signals"]),
-        faults=np.zeros((count, len(FLEETS[fleet]["signals"])), np.int8),
+        faults=np.full((count, len(FLEETS[fleet]["signals"])), faults, np.int8),
         finished=list(finished),
     )
 

@@ -3,13 +3,13 @@ from dataclasses import replace
 
 import numpy as np
 
-from streamrul.records import Flag, Status
+from streamrul.records import Fault, Flag, Status
 from tests.monitoring.fleets import HOSTILE, needs_promtool, updates_of, watching
 
 
 @needs_promtool
 async def test_promtool_accepts_the_metrics(watched):
-    watched.show("pumps", {HOSTILE: 5})
+    watched.show("pumps", {HOSTILE: 5}, flags=Flag.SENSOR_FAULT, faults=Fault.STEP)
     watched.show("wings", {"wing": 7})
     watched.monitor.reject("pumps", "not_json")
     watched.monitor.set_lag("pumps", 0, 3)
@@ -69,6 +69,20 @@ async def test_fleet_metrics_count_every_asset_whatever_the_cap(clock):
         statuses = await watched.series("assets", "status", fleet="pumps")
         assert (statuses["healthy"], statuses["degrading"], statuses["failed"]) == (1, 2, 0)
         assert (await watched.series("assets_flagged", "flag", fleet="pumps"))["unfamiliar"] == 2
+
+
+async def test_a_bad_sensor_is_named_however_far_its_asset_is_from_failing():
+    async with watching(metric_assets=2) as watched:
+        watched.show("pumps", {"near": 1}, flags=Flag.STOPPED)
+        watched.show("pumps", {"next": 2})
+        watched.show(
+            "pumps", {"a": 700, "b": 800, "c": 900}, flags=Flag.SENSOR_FAULT, faults=[0, Fault.FROZEN]
+        )
+        assert await watched.series("asset_stopped") == {"near": 1, "next": 0}
+        assert await watched.series("asset_sensor_fault", signal="heat", fault="frozen") == {"a": 1, "b": 1}
+        assert await watched.series("sensor_faults", "signal", fault="frozen") == {"heat": 3}
+        watched.show("pumps", {"a": 700})
+        assert await watched.series("asset_sensor_fault") == {"b": 1, "c": 1}
 
 
 async def test_the_stream_is_counted(watched):

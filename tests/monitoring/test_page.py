@@ -1,11 +1,12 @@
 import asyncio
+from dataclasses import replace
 
 import numpy as np
 import pytest
 
-from streamrul.records import Readings
+from streamrul.records import Fault, Flag, Readings
 from tests.browser import browser  # noqa: F401
-from tests.monitoring.fleets import HOSTILE, watching
+from tests.monitoring.fleets import HOSTILE, updates_of, watching
 
 SHOWN = (
     "[...document.querySelectorAll('#assets a')].map(a => a.textContent).join('|') === arguments[0].join('|')"
@@ -83,6 +84,24 @@ async def test_paging_and_picking_a_fleet(watched, page):
     await page.click(".fleet:nth-child(2)")
     await page.wait_for(SHOWN, ["wing"])
     assert await page.texts("#count") == ["1 – 1 of 1"]
+
+
+async def test_stops_and_bad_sensors_are_shown_and_can_be_listed(watched, page):
+    watched.show("pumps", {"sound": 30})
+    watched.show("pumps", {"blind": 20}, flags=Flag.SENSOR_FAULT, faults=[Fault.MARKED_BAD, 0])
+    idle = updates_of("pumps", {"idle": 10}, flags=Flag.STOPPED)
+    watched.monitor.observe(replace(idle, running=np.arange(8.0)[None]), 1)
+    await page.open(watched.monitor.url)
+    await page.wait_for(DETAIL, "idle")
+    assert await page.texts("#assets .stopped, #assets .fault") == ["stopped", "wear: marked bad"]
+    assert await page.texts(".fleet .badge") == ["1 stopped", "1 with a sensor fault"]
+    assert (await page.texts("dd"))[:3] == ["10 h", "5 – 20", "4 h"]
+    await page.click("option[value=sensor_fault]")
+    await page.wait_for(SHOWN, ["blind"])
+    await page.click("#assets td:nth-child(2)")
+    await page.wait_for(DETAIL, "blind")
+    assert await page.texts("#detail .title .badge") == ["degrading", "wear: marked bad"]
+    assert await page.errors() == []
 
 
 async def test_the_page_follows_the_daemon(page):

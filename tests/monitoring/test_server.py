@@ -1,5 +1,6 @@
 import asyncio
 import threading
+from dataclasses import replace
 
 import numpy as np
 import pytest
@@ -9,7 +10,7 @@ from streamrul.engine.engine import Engine
 from streamrul.errors import InputError
 from streamrul.monitoring import documents, server
 from streamrul.records import Event, Flag, Readings, Status
-from tests.monitoring.fleets import FLEETS, HOSTILE, watching
+from tests.monitoring.fleets import FLEETS, HOSTILE, updates_of, watching
 
 
 def wearing(asset, count, event=Event.NONE, start=0):
@@ -70,8 +71,21 @@ async def test_an_entry_is_the_assets_latest_update(clock, watched):
         "p_fail": {"24": 0.3, "0.5": 0.1},
         "weights": {"trend": 0.75, "twin": 0.25},
         "flags": ["outlier", "unfamiliar"],
+        "rul_running": None,
+        "sensor_faults": {},
         "staleness_seconds": 5,
     }
+
+
+async def test_life_left_counts_stops_on_both_sides(watched):
+    half_used = replace(updates_of("pumps", {"pump": 300}, age=100.0), elapsed=np.array([300.0]))
+    watched.monitor.observe(half_used, 1)
+    assert (await watched.json("api/assets"))["assets"][0]["life_left"] == 0.5
+
+
+async def test_an_unknown_flag_is_refused(watched):
+    status, said = await watched.text("api/assets", flag="frozen")
+    assert (status, "sensor_fault" in said) == (400, True)
 
 
 async def test_urgency_is_comparable_across_units(watched):
