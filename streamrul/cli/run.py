@@ -3,11 +3,26 @@
 import os
 import signal
 import sys
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated
+
+import typer
 
 from streamrul.cli.options import ConfigArgument, FleetOption, ModelsOption
 
+if TYPE_CHECKING:
+    from streamrul.config.fleet import Fleet
 
-def run(config: ConfigArgument, models: ModelsOption = None, fleet: FleetOption = None) -> None:
+
+def run(
+    config: ConfigArgument,
+    models: ModelsOption = None,
+    fleet: FleetOption = None,
+    assets: Annotated[
+        Path | None,
+        typer.Option("--assets", metavar="FILE", help="The table of assets that a source describes."),
+    ] = None,
+) -> None:
     """The daemon: readings from Kafka, updates to Kafka, metrics and status over HTTP.
 
     It serves every fleet in the config, unless --fleet picks one. SIGHUP loads --models again.
@@ -26,8 +41,28 @@ def run(config: ConfigArgument, models: ModelsOption = None, fleet: FleetOption 
     from streamrul.daemon.service import Daemon
 
     configure_logs()
-    daemon = Daemon(settings, models)
+    fleets = {name: _made_live(own, assets) for name, own in settings.fleets.items()}
+    daemon = Daemon(settings.model_copy(update={"fleets": fleets}), models)
     asyncio.run(daemon.run_until_signalled())
     if daemon.is_computing:  # a compile cannot be interrupted, and a normal exit would wait for it
         sys.stderr.flush()
         os._exit(0)
+
+
+def _made_live(fleet: "Fleet", assets: Path | None) -> "Fleet":
+    """What the history took from side tables must reach the daemon in some other way."""
+    from streamrul.daemon.logs import log
+
+    held = {source.holds for source in fleet.sources}
+    if "codes" in held:
+        log.warning(
+            "codes are counted in files only: each message must carry a period's counts", fleet=fleet.name
+        )
+    if assets and "assets" in held:
+        from streamrul.formats.files.reader import read_attributes
+
+        return fleet.with_attributes(read_attributes(assets, fleet))
+    if assets or "assets" in held:
+        cause = "no source holds assets, so --assets is not used" if assets else "--assets is not given"
+        log.warning(f"{cause}: only the messages tell of an asset's attributes", fleet=fleet.name)
+    return fleet

@@ -4,7 +4,7 @@ from collections.abc import Mapping
 from typing import Annotated, Any, Literal, Self
 from zoneinfo import ZoneInfo, available_timezones
 
-from pydantic import Field, PositiveFloat, field_validator, model_validator
+from pydantic import Field, PositiveFloat, PrivateAttr, field_validator, model_validator
 
 from streamrul.config.schemas import SchemaFiles
 from streamrul.config.table import Table
@@ -19,6 +19,8 @@ IN_SERVICE = "in_service"
 """The one signal of a fleet with no sensors and no categories. The engine needs one; it is never measured."""
 
 Word = str | int | float | bool
+Attributes = dict[str, tuple[float, ...] | None]
+"""From a table of assets: each one's value of every signal, or NaN. None where `where` rules it out."""
 Meaning = Literal["failure", "replacement", "repair", "recalibration", "none"]
 
 
@@ -126,6 +128,7 @@ class InputSettings(Spelling):
         default_factory=dict
     )
     sources: tuple[SourceSettings, ...] = ()
+    _attributes: Attributes = PrivateAttr(default_factory=dict)
 
     @model_validator(mode="before")
     @classmethod
@@ -152,6 +155,9 @@ class InputSettings(Spelling):
             if name in (*OWN_FIELDS, *signals):
                 raise ValueError(f"categories: {name!r} is already a signal or a field of every reading")
         known = [*OWN_FIELDS, *self.categories, *(name for name in signals if name not in self.levels)]
+        for source in self.sources:
+            if source.topic and source.topic not in getattr(self, "topics", ()):
+                raise ValueError(f"sources: the topic {source.topic!r} is not among the fleet's topics")
         places = {"": self} | {f"sources.{at}.": source for at, source in enumerate(self.sources)}
         for place, keys in places.items():
             if keys.time_format not in (None, "number") and self.time_unit not in SECONDS_PER_UNIT:
@@ -184,6 +190,19 @@ class InputSettings(Spelling):
         """The signals that are measured."""
         implied = {*self.levels, IN_SERVICE}
         return [name for name in getattr(self, "signals", ()) if name not in implied]
+
+    @property
+    def attributes(self) -> Attributes:
+        return self._attributes
+
+    def with_attributes(self, attributes: Attributes) -> Self:
+        copy = self.model_copy()
+        copy._attributes = attributes
+        return copy
+
+    def source_of(self, topic: str | None) -> SourceSettings:
+        described = (source for source in self.sources if topic and source.topic == topic)
+        return next(described, SourceSettings.model_construct())
 
     def spelled_by(self, source: SourceSettings) -> Self:
         """These settings with a source's own laid over them."""

@@ -226,7 +226,10 @@ class StreamTask:
         return cursors
 
     async def _group_offset(self, partition: TopicPartition) -> int | None:
+        """None where the offset may be that of another fleet, which reads the topic for another part."""
         shared = self._shared
+        if self._fleet.where or sum(partition.topic in own for own in shared.topics.inputs.values()) > 1:
+            return None
         return await shared.fetcher.client.persist(
             "give the group's offsets", lambda: shared.membership.committed(partition)
         )

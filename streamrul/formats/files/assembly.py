@@ -39,6 +39,20 @@ def assembled(rows: Array, fleet: Fleet, catalogue: Catalogue) -> Array:
     return sorting.spill(plant.rows(lives), catalogue)
 
 
+def attributes_in(table: Array, catalogue: Catalogue) -> dict[int, Array]:
+    """One row for each asset in the tables of assets."""
+    attributes = {}
+    for asset, own in by_asset(table).items():
+        rows = table[own]
+        known = rows[:1].copy()
+        known["values"], known["age"] = np.fmax.reduce(rows["values"]), np.fmax.reduce(rows["age"])
+        for row in rows[(rows["values"] < known["values"]).any(axis=1)][:1]:
+            name = catalogue.assets[asset]
+            raise InputError(f"{catalogue.where(row)}: asset {name!r} is listed again, differently")
+        attributes[asset] = known[0]
+    return attributes
+
+
 class _Plant:
     def __init__(self, fleet: Fleet, catalogue: Catalogue, rows: Array, readings: Array) -> None:
         self._fleet, self._catalogue, self._rows = fleet, catalogue, rows
@@ -64,7 +78,11 @@ class _Plant:
             asset: np.array([times[own].min(), times[own].max()]) for asset, own in self._readings.items()
         }
         placer = EventPlacer(self._fleet, self._catalogue, self._events, spans)
-        events, codes, table = by_asset(self._events), by_asset(self._codes), self._attributes()
+        events, codes, table = (
+            by_asset(self._events),
+            by_asset(self._codes),
+            attributes_in(self._table, self._catalogue),
+        )
         counter = _Counter(self._fleet, self._catalogue, self._codes, self._events, bool(self._readings))
         nothing = np.zeros(0, np.int64)
         for asset in self._known:
@@ -84,18 +102,6 @@ class _Plant:
             notes.warning("of the logged events, %d %s", count, what)
         if table and (unlisted := [self._catalogue.assets[at] for at in self._known if at not in table]):
             notes.warning("%d assets are not in the table of assets: %s", len(unlisted), listed(unlisted))
-
-    def _attributes(self) -> dict[int, Array]:
-        table = {}
-        for asset, own in by_asset(self._table).items():
-            rows = self._table[own]
-            known = rows[:1].copy()
-            known["values"], known["age"] = np.fmax.reduce(rows["values"]), np.fmax.reduce(rows["age"])
-            for row in rows[(rows["values"] < known["values"]).any(axis=1)][:1]:
-                name = self._catalogue.assets[asset]
-                raise InputError(f"{self._catalogue.where(row)}: asset {name!r} is listed again, differently")
-            table[asset] = known[0]
-        return table
 
     def _matched(self, rows: Array, what: str | None) -> Array:
         """The rows about known assets. An id may be typed in another case, or without its zeros or dashes."""

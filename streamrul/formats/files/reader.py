@@ -9,11 +9,11 @@ import numpy as np
 
 from streamrul.arrays import Array
 from streamrul.config.fleet import Fleet
-from streamrul.config.inputs import IN_SERVICE, ROW_NUMBER
+from streamrul.config.inputs import IN_SERVICE, ROW_NUMBER, Attributes
 from streamrul.errors import InputError
 from streamrul.formats.cells import BadValue, Vocabulary, fold
 from streamrul.formats.files import clocks, sorting
-from streamrul.formats.files.assembly import assembled
+from streamrul.formats.files.assembly import assembled, attributes_in
 from streamrul.formats.files.catalogue import Catalogue, fill_in
 from streamrul.formats.files.feed import Feed, feed_rows
 from streamrul.formats.files.finding import RUN, Input, find_inputs
@@ -50,6 +50,11 @@ def read_batch(frame: "pl.DataFrame", fleet: Fleet) -> Readings:
     catalogue = Catalogue(fleet)
     rows = sorting.widened(_frame_rows(Input(frame, fleet), catalogue), catalogue)
     return catalogue.readings(catalogue.join(rows))
+
+
+def read_attributes(path: Path, fleet: Fleet) -> Attributes:
+    """A table of assets, which one of the fleet's sources describes."""
+    return _Run([path], fleet, None).attributes()
 
 
 def read_pairs(path: "str | Path | pl.DataFrame") -> Array:
@@ -115,6 +120,18 @@ class _Run:
         if self._progress:
             self._progress(self._total, self._total)
         self._tell_of_unmeasured()
+
+    def attributes(self) -> Attributes:
+        catalogue, tables = self._catalogue, [given for given in self._inputs if given.holds == "assets"]
+        if not tables:
+            raise InputError(f"no source of fleet {self._fleet.name!r} that holds assets has such a file")
+        table = attributes_in(
+            catalogue.join(rows for given in tables for rows in self._ordered(given)), catalogue
+        )
+        listed: Attributes = {
+            catalogue.assets[at]: tuple(row["values"].tolist()) for at, row in table.items()
+        }
+        return listed | dict.fromkeys(catalogue.unwanted)
 
     def _tell_of_unmeasured(self) -> None:
         levels, told = self._fleet.levels, {IN_SERVICE}

@@ -5,9 +5,11 @@ converted one field at a time, in bulk where the values are of the usual types a
 """
 
 import logging
+import re
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
-from itertools import repeat
+from functools import partial
+from itertools import compress, repeat
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -15,7 +17,7 @@ import orjson
 
 from streamrul.arrays import Array
 from streamrul.config.fleet import Fleet
-from streamrul.config.inputs import OWN_FIELDS, SECONDS_PER_UNIT
+from streamrul.config.inputs import OWN_FIELDS, SECONDS_PER_UNIT, Attributes
 from streamrul.formats.cells import JOINERS, MAX_ID_LENGTH, BadValue, Vocabulary, asset_id
 from streamrul.formats.messages.envelopes import TELLTALE_FIELDS, Record, look_up, records_of
 from streamrul.formats.messages.framing import Headers
@@ -26,7 +28,7 @@ from streamrul.formats.messages.payloads import parse_payload, too_large
 from streamrul.formats.messages.schemas.unpacking import Schemas, SchemasNeeded, Unpacker
 from streamrul.formats.messages.telegraf import METRIC_TIME, SERIES, MixUps
 from streamrul.formats.times import Duration, EpochSeconds, TimeParser
-from streamrul.records import MARKED_BAD, Readings
+from streamrul.records import MARKED_BAD, Event, Readings
 
 REASONS = (
     "empty",
@@ -84,7 +86,12 @@ class MessageDecoder:
         fleet: Fleet,
         schemas: Schemas | None = None,
         warn: Callable[[str], object] = _notes.warning,
+        topic: str | None = None,
     ) -> None:
+        source = fleet.source_of(topic)
+        fleet = fleet.spelled_by(source)
+        self._event = Event[source.event.upper()] if source.event else None
+        self._levels, self._attributes = fleet.levels, fleet.attributes
         self._unpacker = Unpacker(schemas) if schemas else None
         self._fleet = fleet
         self._mix_ups = MixUps(warn)
@@ -92,7 +99,7 @@ class MessageDecoder:
         self._marks = MarkFinder(fleet)
         self._times = TimeParser(fleet)
         self._spellings = {name: fleet.spellings(name) for name in (*OWN_FIELDS, *fleet.signals)}
-        self._carried = [paths[0] for name in (*fleet.signals, "event") for paths in self._spellings[name]]
+        self._carried = [paths[0] for name in (*fleet.sensors, "event") for paths in self._spellings[name]]
 
     def decode(
         self,
@@ -131,6 +138,9 @@ class MessageDecoder:
         if records is None:
             records, message = self._open_each(batch, bad)
             has_metrics = any(METRIC_TIME in record for record in records)
+        for field in self._fleet.where:
+            wanted = list(map(partial(self._words.is_wanted, field), self._at_path(field, records)))
+            records, message = list(compress(records, wanted)), message[np.array(wanted, np.bool_)]
         faults: _Faults = {}
         assets = self._assets(records, message, batch, faults)
         time, stamped = self._read_times(records, message, batch.timestamps_ms, has_metrics, faults)
@@ -149,6 +159,8 @@ class MessageDecoder:
                 bad.setdefault(int(message[at]), faults[at])
             kept = ~np.isin(message, list(bad))
             readings, message = readings.take(kept), message[kept]
+        if self._attributes:
+            readings, message = _with_attributes(readings, message, self._attributes)
         if len(message) > 1 and (message[1:] == message[:-1]).any():
             readings, message = _tidy_lists(readings, message)
         refused = [BadMessage(index, bad[index].reason, str(bad[index])) for index in sorted(bad)]
@@ -218,7 +230,7 @@ class MessageDecoder:
 
     def _is_ours(self, metric: Record) -> bool:
         """A Telegraf topic often carries other measurements too."""
-        return any(look_up(metric, path) is not None for path in self._carried)
+        return bool(self._event) or any(look_up(metric, path) is not None for path in self._carried)
 
     def _watch_series(self, records: list[Record], readings: Readings, faults: _Faults) -> None:
         names, times = list(self._fleet.signals), readings.time.tolist()
@@ -269,7 +281,7 @@ class MessageDecoder:
         return column
 
     def _asset_of_key(self, key: bytes | None, headers: Headers) -> Any:
-        if self._fleet.asset_id is not None and "{file}" not in self._fleet.asset_id:
+        if self._fleet.asset_id is not None and not re.search(r"\{\w+\}", self._fleet.asset_id):
             return self._fleet.asset_id
         if not key:
             raise BadValue(
@@ -340,6 +352,8 @@ class MessageDecoder:
 
     def _numbers(self, name: str, records: list[Record], faults: _Faults) -> Array:
         column = self._column(name, records)
+        if name in self._levels:
+            return np.array([self._words.level(name, given) for given in column], np.float64)
         kinds = set(map(type, column))
         if kinds == {type(None)}:
             return np.full(len(column), np.nan)
@@ -362,6 +376,8 @@ class MessageDecoder:
         return self._words.number(name, scaled_decimal(given))
 
     def _events(self, records: list[Record], faults: _Faults) -> Array:
+        if self._event is not None:
+            return np.full(len(records), self._event, np.int8)
         column, events = self._column("event", records), np.zeros(len(records), np.int8)
         if column.count(None) < len(column):
             for at, given in enumerate(column):
@@ -407,6 +423,17 @@ def _are_plain_ids(column: list[Any]) -> bool:
 def _sent(timestamps_ms: Any, index: int) -> EpochSeconds | None:
     stamp = timestamps_ms[index]
     return None if stamp is None or stamp < 0 else EpochSeconds(stamp / 1000)
+
+
+def _with_attributes(readings: Readings, message: Array, table: Attributes) -> tuple[Readings, Array]:
+    """A bare event stays bare, since with a value it would begin a life."""
+    values, unknown = readings.values, (np.nan,) * readings.values.shape[1]
+    listed = [table.get(asset, unknown) for asset in readings.assets]
+    is_bare = (readings.event != 0) & np.isnan(values).all(axis=1) & np.isnan(readings.age)
+    constants = np.reshape([own or unknown for own in listed], values.shape)
+    np.copyto(values, constants, where=np.isnan(values) & ~is_bare[:, None])
+    kept = np.array([own is not None for own in listed], np.bool_)
+    return readings.take(kept), message[kept]
 
 
 def _tidy_lists(readings: Readings, message: Array) -> tuple[Readings, Array]:

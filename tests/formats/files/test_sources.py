@@ -3,11 +3,14 @@
 import gzip
 
 import numpy as np
+import orjson
+import polars as pl
 import pytest
 
 from streamrul.config.load import parse_config
 from streamrul.errors import InputError
-from streamrul.formats.files.reader import read_files
+from streamrul.formats.files.reader import read_attributes, read_files
+from streamrul.formats.messages.decoder import MessageDecoder
 from tests.formats.files.test_reader import workbook
 from tests.formats.samples import SIGNALS, listed, pumps, read, read_folder, save
 
@@ -179,3 +182,20 @@ def test_one_parts_replacement_does_not_end_anothers_life(tmp_path, caplog):
 def test_a_source_that_cannot_work(keys, message):
     with pytest.raises(InputError, match=message):
         pumps(**keys)
+
+
+def test_messages_are_picked_and_filled_in_as_rows_are(tmp_path):
+    rows = [
+        {"asset": "a", "time": 1, "dp": 5, "part": "Seal", "site": 2},
+        {"asset": "a", "time": 2, "dp": 6, "part": "motor", "site": 2},
+        {"asset": "b", "time": 2, "dp": 7, "part": None, "site": 3},
+        {"asset": "c", "time": 3, "dp": 8, "part": "seal", "site": 1},
+    ]
+    keys = {"where": {"part": "seal"}, "categories": {"site": [1, 2]}}
+    table = {"files": "list.csv", "holds": "assets"}
+    files = {"a.csv": pl.DataFrame(rows).write_csv(), "list.csv": "asset,flow,part\na,9,\nc,1,motor\n"}
+    expected = [("a", 1, 5, 9, 0, 1, 0), ("b", 2, 7, None, None, None, 0)]
+    assert [row[:-1] for row in read_folder(tmp_path, files, table, **keys)] == expected
+    fleet = pumps(sources=[table], **keys)
+    decoder = MessageDecoder(fleet.with_attributes(read_attributes(tmp_path / "list.csv", fleet)))
+    assert listed(decoder.decode(list(map(orjson.dumps, rows))).readings) == expected
