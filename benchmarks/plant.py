@@ -38,6 +38,7 @@ SECOND_LIVES = {
     "counter": (Plant(counter=True), True),
     "counter-no-event": (Plant(counter=True), False),
     "wild-restart": (Plant(trouble=("first-sentinels",)), False),
+    "frozen-again": (Plant(trouble=("frozen-for-good",)), True),
 }
 STOPS: dict[str, dict[str, Any]] = {
     "shifts": {"stops": "shifts"},
