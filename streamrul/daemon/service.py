@@ -5,7 +5,7 @@ import contextlib
 import gc
 import signal
 import time
-from collections.abc import Awaitable, Callable
+from collections.abc import Awaitable, Callable, Coroutine
 from pathlib import Path
 from typing import TypeVar
 
@@ -98,13 +98,22 @@ class Daemon:
             stack.push_async_callback(_cancel, starting)
             if await self._unless_stopped(starting):
                 shared = starting.result()
-                jobs = shared.membership.run(), self._reloads(shared), self._keep_up(shared)
-                helpers = [asyncio.create_task(job) for job in jobs]
+                helpers = [asyncio.create_task(job) for job in self._helpers(shared)]
                 for helper in helpers:
                     stack.push_async_callback(_cancel, helper)
                 stack.push_async_callback(self._stop_tasks, shared)
                 await self._supervise(shared, helpers, joining)
         log.info("stopped")
+
+    def _helpers(self, shared: Shared) -> list[Coroutine[None, None, None]]:
+        """A partition with nothing to write would not notice a deleted topic, or that an asset is wanted."""
+        client = shared.fetcher.client
+        return [
+            shared.membership.run(),
+            self._reloads(shared),
+            _again_and_again(lambda: client.persist("have the daemon's topics", shared.upkeep.mend)),
+            _again_and_again(lambda: client.persist("say where assets live", shared.owners.catch_up)),
+        ]
 
     async def _unless_stopped(self, task: asyncio.Task[Result]) -> bool:
         """Wait for the task, and say whether it ended first."""
@@ -160,14 +169,6 @@ class Daemon:
                     wait.cause = describe(error)
                     self._throttle.warn((event,), event, bootstrap=self._kafka.bootstrap, cause=wait.cause)
                     await asyncio.sleep(next(delays))
-
-    async def _keep_up(self, shared: Shared) -> None:
-        """A partition with nothing to write would not notice a deleted topic, or that an asset is wanted."""
-        persist = shared.fetcher.client.persist
-        while True:
-            await asyncio.sleep(_UPKEEP_SECONDS)
-            await persist("have the daemon's topics", shared.upkeep.mend)
-            await persist("say where assets live", shared.owners.catch_up)
 
     def _load_models(self) -> dict[str, FleetModel]:
         return load_models(self._models_folder, self._config.fleets.values()) if self._models_folder else {}
@@ -266,6 +267,12 @@ class Daemon:
             if name == fleet and (trace := await supervisor.trace(asset)):
                 return trace
         return None
+
+
+async def _again_and_again(job: Callable[[], Awaitable[None]]) -> None:
+    while True:
+        await asyncio.sleep(_UPKEEP_SECONDS)
+        await job()
 
 
 async def _cancel(task: asyncio.Task[Result]) -> None:

@@ -3,9 +3,10 @@ import pytest
 from structlog.testing import capture_logs
 
 from streamrul.config.load import parse_config
+from streamrul.daemon import service, unserved
 from streamrul.daemon.kafka.topics import Topics
 from tests.brokers import broker, noida, read_topic, tansu, unique  # noqa: F401
-from tests.daemon.harness import Threaded, by_asset, undisturbed
+from tests.daemon.harness import Threaded, by_asset, logged, undisturbed
 from tests.daemon.secured import secured_kafka
 
 
@@ -47,6 +48,25 @@ class Site:
             for letter in self.read(daemon, self.topics.dead_letters, count)
         ]
 
+    def assert_unserved(self, daemon, logs, reason, words, partition=0):
+        """/readyz, the metric and the log all say so."""
+        series = f'streamrul_partition_unserved{{fleet="pumps",partition="{partition}",reason="{reason}"}} 1'
+        name = "" if partition == "unknown" else f"pumps/{partition}"
+
+        def is_said():
+            status, body = daemon.get("/readyz")
+            events = [it for it in logged(logs, "not serving") if it["reason"] == reason]
+            in_log = any(name in ",".join(it["partitions"]) and words in it["why"] for it in events)
+            return (
+                status == 503
+                and name in body
+                and words in body
+                and in_log
+                and series in daemon.get("/metrics")[1]
+            )
+
+        daemon.wait_for(is_said, f"the daemon to say {words!r}")
+
     def assert_undisturbed(self, daemon, messages, model=None):
         expected, _ = undisturbed(self.config.fleet(), model, messages)
         assert by_asset(self.read(daemon, self.topics.output, len(expected))) == by_asset(expected)
@@ -56,6 +76,19 @@ class Site:
 def logs():
     with capture_logs() as captured:
         yield captured
+
+
+@pytest.fixture
+def prompt(monkeypatch):
+    """The daemon looks for trouble, and reports it, sooner."""
+    monkeypatch.setattr(unserved, "GRACE_SECONDS", 0.5)
+    monkeypatch.setattr(unserved, "_REMINDER_SECONDS", 0.5)
+    monkeypatch.setattr(service, "_UPKEEP_SECONDS", 0.1)
+
+
+@pytest.fixture
+def kafka_site(kafka, logs):
+    return Site(kafka.bootstrap)
 
 
 @pytest.fixture

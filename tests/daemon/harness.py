@@ -150,17 +150,6 @@ class Threaded:
         self.wait_for(lambda: self.get("/readyz")[0] == 200, "the daemon to be ready")
 
 
-def split_rows(frame):
-    """A fuel-cell simulation as messages in merged order: each SOH result follows its hour's voltage."""
-    messages = []
-    for row in frame.iter_rows(named=True):
-        fast = {key: value for key, value in row.items() if value is not None and key != "soh"}
-        messages.append(fast)
-        if row["soh"] is not None and "event" not in fast:
-            messages.append({"asset": row["asset"], "time": row["time"], "soh": row["soh"]})
-    return messages
-
-
 def produce_by_asset(bootstrap, topic, messages, partitions):
     by_partition = defaultdict(list)
     for message in messages:

@@ -82,6 +82,7 @@ class Proxy:
         self._listener = socket.create_server((_HOST, 0))
         self._port = self._listener.getsockname()[1]
         self._connections = set()
+        self.ports = {broker_port: self._port}  # what it tells clients, in place of each broker's port
         self.bootstrap = f"{_HOST}:{self._port}"
 
     def __enter__(self):
@@ -126,10 +127,8 @@ class Proxy:
         _write_frame(broker, request)
         answer = _read_frame(broker)
         if api_key in (METADATA, FIND_COORDINATOR):
-            theirs, ours = (
-                _HOST.encode() + struct.pack(">i", port) for port in (self._broker_port, self._port)
-            )
-            answer = answer.replace(theirs, ours)
+            for ports in self.ports.items():
+                answer = answer.replace(*(_HOST.encode() + struct.pack(">i", port) for port in ports))
         if hook := self.hook:
             hook(api_key, True)
         _write_frame(client, answer)
@@ -162,3 +161,23 @@ class Proxy:
             if reply is None:
                 raise ConnectionError
         return True
+
+
+class Proxies(contextlib.ExitStack):
+    """One for each node of a `KafkaCluster`."""
+
+    def __init__(self, cluster):
+        super().__init__()
+        self._all = [self.enter_context(Proxy(node.ports["PLAINTEXT"])) for node in cluster.nodes.values()]
+        self.bootstrap = ",".join(proxy.bootstrap for proxy in self._all)
+        ports = {theirs: ours for proxy in self._all for theirs, ours in proxy.ports.items()}
+        for proxy in self._all:
+            proxy.ports = ports
+
+    def set_hook(self, hook):
+        for proxy in self._all:
+            proxy.hook = hook
+
+    def cut(self):
+        for proxy in self._all:
+            proxy.cut()

@@ -1,13 +1,11 @@
-"""The short form of benchmarks/faults.py."""
+"""The short form of benchmarks/faults."""
 
-import pytest
-
-from benchmarks import faults
-from streamrul.daemon.kafka.local_broker import LocalBroker
+from benchmarks.faults.run import run
+from benchmarks.faults.trial import FAULTS
 
 
-@pytest.mark.skipif(not LocalBroker.available(), reason="the noida broker is not installed")
-def test_output_equals_an_undisturbed_run_after_each_kind_of_fault(tmp_path):
-    result = faults.run(tmp_path, [fault for fault in faults.FAULTS if fault != "kill"], seed=5, assets=10)
+def test_output_equals_an_undisturbed_run_after_each_kind_of_fault(tmp_path, kafka_version):
+    result = run(tmp_path, FAULTS, 5, "exactly_once", kafka_version)
     assert result.updates > 5000
     assert (result.differences, result.repeated) == ([], 0)
+    assert [strike.restores for strike in result.strikes if strike.kind == "cut_connections"] == [0]

@@ -6,7 +6,7 @@ import threading
 import pytest
 
 from streamrul.config.load import parse_config
-from streamrul.daemon import processor, unserved
+from streamrul.daemon import processor
 from streamrul.daemon.lives_topic import read_lives
 from streamrul.daemon.service import Daemon
 from streamrul.errors import InputError
@@ -64,30 +64,29 @@ def test_a_config_that_cannot_run_is_refused_before_connecting(kafka, fleets, me
         Daemon(parse_config(tables | ({} if kafka is None else {"kafka": {"bootstrap": "127.0.0.1:1"}})))
 
 
-def test_a_broker_that_is_down_at_first_and_again_later_is_waited_for(local_site, noida, logs, monkeypatch):
-    monkeypatch.setattr(unserved, "GRACE_SECONDS", 0.5)
+def test_a_broker_that_is_down_at_first_and_again_later_is_waited_for(local_site, noida, logs, prompt):
     site, messages = local_site, wearing(range(40))
     noida.stop()
     with pytest.raises(InputError, match="cannot read topic"):
         read_lives(site.config, site.config.fleet(), None)
     with site.start() as daemon:
         daemon.wait_for(lambda: logged(logs, "cannot reach the broker"), "a warning")
-        assert (daemon.get("/readyz")[0], daemon.get("/healthz")[0]) == (503, 200)
+        site.assert_unserved(daemon, logs, "broker", "waiting for the broker", partition="unknown")
+        assert daemon.get("/healthz")[0] == 200
         noida.start()
         daemon.wait_ready()
         produce(site.bootstrap, site.fast, messages[:60])
         site.updates(daemon, 60)
         noida.stop()
-        daemon.wait_for(lambda: "broker" in daemon.get("/readyz")[1], "the daemon to notice")
+        site.assert_unserved(daemon, logs, "broker", "waiting for the broker")
         noida.start()
         produce(site.bootstrap, site.fast, messages[60:])
         site.assert_undisturbed(daemon, messages)
         noida.stop()  # and it can stop without one
 
 
-def test_a_broker_that_takes_no_writes_pauses_the_input(local_site, noida, monkeypatch):
+def test_a_broker_that_takes_no_writes_pauses_the_input(local_site, noida, logs, prompt, monkeypatch):
     site, messages, released, steps = local_site, wearing(range(40)), threading.Event(), []
-    monkeypatch.setattr(unserved, "GRACE_SECONDS", 1.0)
     process = processor.Processor.process
     monkeypatch.setattr(processor.Processor, "process", lambda *given: steps.append(1) or process(*given))
     with Proxy(noida.port) as proxy:
@@ -100,13 +99,13 @@ def test_a_broker_that_takes_no_writes_pauses_the_input(local_site, noida, monke
             produce(site.bootstrap, site.fast, messages[3:6])
             daemon.wait_for(lambda: len(steps) == 2, "a step that cannot commit")
             produce(site.bootstrap, site.fast, messages[6:])
-            daemon.wait_for(lambda: "broker" in daemon.get("/readyz")[1], "the daemon to notice")
+            site.assert_unserved(daemon, logs, "broker", "take a write")
             assert len(steps) == 2
             released.set()
             site.assert_undisturbed(daemon, messages)
 
 
-def test_a_stuck_computation_fails_healthz_but_not_http(site, monkeypatch):
+def test_a_stuck_computation_fails_healthz_but_not_http(site, prompt, monkeypatch):
     released, process = threading.Event(), processor.Processor.process
     monkeypatch.setattr(
         processor.Processor, "process", lambda *given: released.wait(PATIENCE) and process(*given)
@@ -118,6 +117,9 @@ def test_a_stuck_computation_fails_healthz_but_not_http(site, monkeypatch):
         daemon.wait_ready()
         produce(site.bootstrap, site.fast, wearing(range(2)))
         daemon.wait_for(lambda: daemon.get("/healthz")[0] == 503, "the probe to fail")
+        daemon.wait_for(
+            lambda: 'partition="0",reason="computing"} 1' in daemon.get("/metrics")[1], "the cause"
+        )
         released.set()
         daemon.wait_for(lambda: daemon.get("/healthz")[0] == 200, "the probe to pass")
         site.assert_undisturbed(daemon, wearing(range(2)))

@@ -3,16 +3,16 @@
 import orjson
 import pytest
 
-from streamrul.daemon import residents, service
+from streamrul.daemon import residents
 from streamrul.daemon.state.owners import Owners
 from tests.brokers import create_topics, produce, read_topic
 from tests.daemon.harness import logged, wearing
+from tests.kafka_admin import delete_topic
 
 
 @pytest.fixture
-def site(site, monkeypatch):
+def site(site, prompt, monkeypatch):
     monkeypatch.setattr(residents, "_QUIET_SECONDS", 0.0)
-    monkeypatch.setattr(service, "_UPKEEP_SECONDS", 0.1)
     create_topics(site.bootstrap, {site.fast: 2, site.topics.output: 1})
     return site
 
@@ -69,3 +69,12 @@ def test_strays_do_not_move_an_asset_that_has_newer_readings(site, logs):
         produce(site.bootstrap, site.fast, wearing(range(10, 20), "a"), partition=1)
         site.assert_undisturbed(daemon, wearing(range(20), "a"))
     assert not logged(logs, "handing them over")
+
+
+def test_claims_are_made_again_when_their_topic_is_deleted(site, kafka_version):
+    with site.start() as daemon:
+        produce(site.bootstrap, site.fast, wearing(range(5), "a"), partition=1)
+        site.updates(daemon, 5)
+        delete_topic(site.bootstrap, site.topics.owners)
+        [claim] = site.read(daemon, site.topics.owners, 1)
+    assert orjson.loads(claim.key()) == ["pumps", "a", 1]

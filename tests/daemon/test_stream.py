@@ -1,10 +1,17 @@
 """Readings in, updates out, on a real broker."""
 
+import asyncio
+import threading
+import time
+from types import SimpleNamespace
+
 import orjson
 import pytest
 from confluent_kafka import Consumer, Producer, TopicPartition
 
+from streamrul.daemon import task
 from streamrul.daemon.input import dead_letters, partition_group
+from streamrul.daemon.kafka import fetching
 from streamrul.daemon.lives_topic import read_lives
 from streamrul.errors import InputError
 from streamrul.records import Event
@@ -51,6 +58,31 @@ def test_missing_topics_are_created_and_the_groups_offsets_follow(site):
     observer.close()
 
 
+def test_readings_within_a_commit_interval_share_a_commit(site, monkeypatch):
+    site.kafka["commit_interval"], naps, sleep = 7.0, [], asyncio.sleep
+    due = threading.Event()
+
+    async def nap(seconds):
+        """The task's own pauses last until the test ends them."""
+        naps.append(seconds)
+        while not due.is_set():
+            await sleep(0.01)
+
+    monkeypatch.setattr(task, "asyncio", SimpleNamespace(sleep=nap))
+    monkeypatch.setattr(task.Shared, "wait_for_group", lambda *_, **__: sleep(0))
+    monkeypatch.setattr(task, "time", SimpleNamespace(monotonic=lambda: 72.0, time=time.time))
+    with site.start() as daemon:
+        daemon.wait_for(lambda: naps, "the first pause")
+        for reading in wearing(range(3)):
+            produce(site.bootstrap, site.fast, [reading])
+        due.set()
+        site.updates(daemon, 9)
+    steps = [
+        it for it in read_topic(site.bootstrap, site.topics.states["pumps"]) if it.key().startswith(b"step/")
+    ]
+    assert (naps[0], len(steps)) == (5.0, 1)
+
+
 def test_a_backlog_on_two_topics_is_merged_by_each_assets_own_time(site):
     site.table["topics"] = [site.fast, site.sparse]
     site.kafka["merge_wait"] = 0.1
@@ -73,6 +105,26 @@ def test_an_idle_topic_holds_nothing_up_and_a_late_lab_result_is_used(site):
         produce(site.bootstrap, site.sparse, [{"asset": "a", "time": 5, "lab": 1.0}])
         last = site.updates(daemon, 21)[-1]
     assert (last["time"], "late_reading" in last["flags"]) == (19, True)
+
+
+def test_a_slow_fetch_of_the_first_topic_does_not_make_a_lab_result_late(site, monkeypatch):
+    site.table["topics"], site.kafka["merge_wait"] = [site.fast, site.sparse], 3600
+    fetch, held, released = fetching.Fetcher.fetch, threading.Event(), threading.Event()
+
+    async def slow_fetch(fetcher, partition, offset):
+        while partition.topic == site.fast and not released.is_set():
+            await asyncio.sleep(0.1)
+            held.set()
+        return await fetch(fetcher, partition, offset)
+
+    monkeypatch.setattr(fetching.Fetcher, "fetch", slow_fetch)
+    fast, lab = wearing(range(10), "a"), {"asset": "a", "time": 4, "lab": 1.0}
+    with site.start() as daemon:
+        daemon.wait_for(held.is_set, "a fetch")
+        produce(site.bootstrap, site.sparse, [lab])
+        produce(site.bootstrap, site.fast, fast)
+        released.set()
+        site.assert_undisturbed(daemon, [*fast[:5], lab, *fast[5:]])
 
 
 def test_bad_messages_become_dead_letters_and_the_rest_goes_on(site):
@@ -102,7 +154,8 @@ def test_bad_messages_become_dead_letters_and_the_rest_goes_on(site):
     assert letters[27]["value"] == orjson.dumps(future)
 
 
-def test_aborted_and_open_transactions_in_the_input_are_not_read(site):
+def test_aborted_and_open_transactions_in_the_input_are_not_read(site, logs, prompt, monkeypatch):
+    monkeypatch.setattr(task, "_PRODUCERS_TRANSACTION_SECONDS", 0.1)
     create_topics(site.bootstrap, {site.fast: 1})
     producer = Producer({"bootstrap.servers": site.bootstrap, "transactional.id": site.fast})
     producer.init_transactions(PATIENCE)
@@ -120,8 +173,11 @@ def test_aborted_and_open_transactions_in_the_input_are_not_read(site):
             end(PATIENCE)
     with site.start() as daemon:
         site.assert_undisturbed(daemon, wearing(range(5), "ab"))
+        site.assert_unserved(daemon, logs, "open_transaction", f"in topic {site.fast!r} at offset 18")
         producer.commit_transaction(PATIENCE)
         site.assert_undisturbed(daemon, wearing(range(5), "aby"))
+        daemon.wait_ready()
+        assert "streamrul_partition_unserved{" not in daemon.get("/metrics")[1]
 
 
 def test_assets_beyond_the_limit_are_refused(site):

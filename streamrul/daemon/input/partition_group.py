@@ -86,8 +86,8 @@ class PartitionGroup:
         self._needed = None
 
     async def fill(self) -> None:
-        await self.await_schemas()
         """The others come after the first topic, so all that was produced before its readings is seen too."""
+        await self.await_schemas()
         for cursor in self.cursors:
             await cursor.fill()
 
