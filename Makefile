@@ -11,8 +11,10 @@ test: $(READY)
 	$(BIN)/pytest -q -n auto --maxprocesses 4 --dist loadfile -rfEs --skip-kafka $(ARGS)
 
 # Needs Java 17 and Maven. These tests mostly wait for time-outs, so two run at a time.
+ON_KAFKA := $(BIN)/pytest -q -n 2 --dist loadfile -rfEs -m kafka
 test-kafka: $(READY)
-	$(BIN)/pytest -q -n 2 --dist loadfile -rfEs -m kafka --kafka 4.4.0 $(ARGS)
+	$(ON_KAFKA) --kafka newest $(ARGS)
+	$(ON_KAFKA) --kafka oldest tests/daemon --ignore tests/daemon/test_faults.py $(ARGS)
 
 lint: $(READY)
 	$(BIN)/ruff check .

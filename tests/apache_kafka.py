@@ -5,6 +5,7 @@ python -m tests.apache_kafka [NODES [VERSION]] runs some until it is interrupted
 
 import base64
 import contextlib
+import shutil
 import signal
 import socket
 import subprocess
@@ -16,8 +17,10 @@ from pathlib import Path
 from tests.java import CACHE, JAVA, classpath, locked
 from tests.waiting import PATIENCE, wait_until
 
-NEWEST, OLDEST = "4.4.0", "3.9.1"
+NEWEST = "4.4.0"
+VERSIONS = {"newest": NEWEST, "oldest": "3.9.1"}  # that the tests are run on
 HOST = "127.0.0.1"
+_DIES_WITH_US = ["setpriv", "--pdeathsig", "KILL"] if shutil.which("setpriv") else []
 # Only what makes a small cluster start soon and idle cheaply. Time-outs stay as Kafka ships them.
 _PROPERTIES = {
     "controller.listener.names": "CONTROLLER",
@@ -58,7 +61,7 @@ class Node:
         with self.log_file.open("ab") as log:
             self._log_start = log.tell()
             self.process = subprocess.Popen(
-                [*self._java, "kafka.Kafka", self.config],
+                [*_DIES_WITH_US, *self._java, "kafka.Kafka", self.config],
                 cwd=self.folder,
                 stdin=subprocess.DEVNULL,
                 stdout=log,

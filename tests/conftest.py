@@ -6,7 +6,7 @@ from pathlib import Path
 import pytest
 from hypothesis import settings
 
-from tests.apache_kafka import NEWEST, KafkaCluster
+from tests.apache_kafka import VERSIONS, KafkaCluster
 from tests.certificates import write_keys
 from tests.java import NO_JAVA, has_java
 
@@ -32,7 +32,7 @@ def keys(tmp_path_factory):
 
 
 def pytest_addoption(parser):
-    parser.addoption("--kafka", metavar="VERSION", help="the Apache Kafka to start, for `broker` too")
+    parser.addoption("--kafka", metavar="VERSION", help="or newest, or oldest: `broker` is Apache Kafka too")
     parser.addoption("--skip-kafka", action="store_true", help="skip the tests that start Apache Kafka")
 
 
@@ -53,7 +53,8 @@ def pytest_collection_modifyitems(config, items):
 @pytest.fixture(scope="session")
 def kafka_version(request):
     """Any test that uses this, through whichever fixture, is marked `kafka`."""
-    return request.config.getoption("--kafka") or NEWEST
+    version = request.config.getoption("--kafka") or "newest"
+    return VERSIONS.get(version, version)
 
 
 @pytest.fixture(scope="session")

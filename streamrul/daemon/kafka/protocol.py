@@ -19,8 +19,10 @@ from aiokafka.protocol.types import (
     TaggedFields,
 )
 
-# By code: the name, and whether the same request may yet succeed.
-_NEWER_ERRORS = {
+# Those that aiokafka lacks or has wrong. By code: the name, and whether the same request may yet succeed.
+_ERRORS = {
+    9: ("ReplicaNotAvailable", True),
+    13: ("NetworkException", True),
     74: ("FencedLeaderEpoch", True),
     75: ("UnknownLeaderEpoch", True),
     78: ("OffsetNotAvailable", True),
@@ -39,9 +41,9 @@ def error_for(code: int) -> type[errors.KafkaError]:
     """aiokafka gives every code that it does not know as -1."""
     if code in _PRODUCER_FENCED:
         return errors.ProducerFenced
-    if code in errors.kafka_errors:
+    if code in errors.kafka_errors and code not in _ERRORS:
         return errors.for_code(code)
-    name, retriable = _NEWER_ERRORS.get(code, ("BrokerError", False))
+    name, retriable = _ERRORS.get(code, ("BrokerError", False))
     return type(name, (errors.BrokerResponseError,), {"errno": code, "message": name, "retriable": retriable})
 
 

@@ -48,7 +48,7 @@ class Upkeep:
             try:
                 if self._ids() != self._checked:
                     await self.prepare(with_inputs=False)  # whoever deleted an input means to create it
-            except InputError as error:
+            except (InputError, errors.InvalidReplicationFactorError) as error:
                 raise UnfitTopic(str(error)) from None
 
     def _ids(self) -> list[str | None]:

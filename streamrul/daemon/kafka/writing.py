@@ -72,6 +72,7 @@ class Writer:
 
     def __init__(self, upkeep: Upkeep, lane: str) -> None:
         self._upkeep, self._client, self._lane = upkeep, upkeep.client, lane
+        self._unanswered = 0  # requests that may have taken effect, or may yet
 
     async def start(self) -> None:
         """With a transactional id, this fences its last user and settles that one's open transaction."""
@@ -89,7 +90,7 @@ class Writer:
         async def send_to(leader: int, destinations: list[TopicPartition]) -> None:
             batches = _by_topic({where: (parcels[queues[where][0]].batch,) for where in destinations})
             request = ProduceRequest(self._transactional_id, _ALL_REPLICAS, _REPLICATION_MS, batches)
-            response = await self._client.send(leader, request, self._lane)
+            response = await self._request(leader, request)
             answers = [(topic, *answer[:3]) for topic, some in response.topics for answer in some]
             for topic, partition, code, offset in answers:
                 if not code:
@@ -110,6 +111,12 @@ class Writer:
             await self._persist("take a write", send_next_of_each)
         return offsets
 
+    async def _request(self, node: int, request: Request) -> Any:
+        self._unanswered += 1
+        response = await self._client.send(node, request, self._lane)
+        self._unanswered -= 1
+        return response
+
     async def _persist(self, what: str, attempt: Callable[[], Awaitable[Result]]) -> Result:
         async def with_fit_topics() -> Result:
             await self._upkeep.mend()
@@ -127,7 +134,6 @@ class ExactlyOnceWriter(Writer):
         self._producer = self._epoch = -1
         self._sequences: dict[TopicPartition, int] = {}
         self._coordinators: dict[int, int] = {}  # by kind
-        self._unanswered = 0  # requests that may still be on their way
 
     async def start(self) -> None:
         for delay in islice(back_off(), _UNEXPLAINED_FAILURES):
@@ -189,9 +195,7 @@ class ExactlyOnceWriter(Writer):
                 await self._client.placement(destination)
             node = self._coordinators.pop(kind, None)
             node = await self._client.coordinator(kind, key) if node is None else node
-            self._unanswered += 1
-            response = await self._client.send(node, request, self._lane)
-            self._unanswered -= 1
+            response = await self._request(node, request)
             codes = _error_codes(response, key)
             if kind == GROUP:  # these offsets only show progress, so a deleted input must not stop a commit
                 codes.pop(errors.UnknownTopicOrPartitionError.errno, None)
@@ -216,11 +220,15 @@ class AtLeastOnceWriter(Writer):
         return await self._send_to_state(commit.state)
 
     async def _send_to_state(self, parcels: Sequence[Parcel]) -> list[int]:
+        unanswered = self._unanswered
         written = await self.send(parcels)
         for offset, parcel in zip(written, parcels, strict=True):
             topic_id = self._client.topic_id(parcel.destination.topic)
-            if self._expected and self._expected[0] == topic_id and self._expected[1] != offset:
-                raise Superseded(f"expected to write offset {self._expected[1]}, not {offset}")
+            if self._expected and self._expected[0] == topic_id:
+                # A batch whose answer was lost may be there more than once.
+                copies, rest = divmod(offset - self._expected[1], parcel.records)
+                if rest or not 0 <= copies <= self._unanswered - unanswered:
+                    raise Superseded(f"expected to write offset {self._expected[1]}, not {offset}")
             self._expected = topic_id, offset + parcel.records
         return written
 

@@ -64,6 +64,20 @@ def test_a_connection_lost_at_any_point_of_a_commit_costs_no_restore(kafka_site,
     assert len(logged(logs, "serving the partition")) == 1
 
 
+def test_without_transactions_a_lost_answer_costs_no_restore(kafka_site, proxies, logs):
+    site, cuts = kafka_site, [True, False, False, True]  # the journal's answer, and the state's
+    site.kafka["guarantee"] = "at_least_once"
+    with site.start() as daemon:
+        daemon.wait_ready()
+        produce(site.bootstrap, site.fast, wearing([0]))
+        site.read(daemon, site.topics.states["pumps"], 6)
+        proxies.set_hook(lambda *seen: seen == (PRODUCE, True) and cuts and cuts.pop(0) and proxies.cut())
+        for time in (1, 2):
+            produce(site.bootstrap, site.fast, wearing([time]))
+            site.assert_undisturbed(daemon, wearing(range(time + 1)))
+    assert (cuts, len(logged(logs, "serving the partition"))) == ([], 1)
+
+
 async def test_a_late_copy_of_a_request_to_commit_cannot_commit_the_next_transaction(
     kafka_site, proxies, new_writer
 ):
