@@ -181,7 +181,7 @@ def first_release(tmp_path):
 
 
 def test_daemons_of_the_first_release_are_replaced_one_by_one(group, first_release, tmp_path):
-    fleets = {"p": 2, "q": 1, "r": 1}
+    fleets = {"p": 3, "q": 1, "r": 1}
     group.create(**fleets)
     config = tmp_path / "config.toml"
     tables = [
@@ -194,23 +194,20 @@ def test_daemons_of_the_first_release_are_replaced_one_by_one(group, first_relea
             patch.setattr(os, "environ", os.environ | first_release)
             return Process(config, **group.kafka, instance_id=instance_id)
 
-    with start_old("a") as first:
-        first.wait_ready()
-        with start_old("b") as second:
+    with start_old("a") as leader:
+        leader.wait_ready()
+        with start_old("b") as second, start_old("c") as third:
             second.wait_ready()
-            by_range = group.shares(2)
-            assert sorted(map(len, by_range.values())) == [1, 3]
+            third.wait_ready()
+            by_range = group.shares(3)
+            assert sorted(map(len, by_range.values())) == [1, 1, 3]
             group.feed(fleets, range(3))
-            second.kill()
-        group.start(fleets, "b")
-        assert group.shares(2) == by_range  # the old daemon leads
-        group.feed(fleets, range(3, 6))
-        assert first.stop() == 0
-    group.start(fleets, "a")
-    group.feed(fleets, range(6, 9))
-    assert [len(share) for share in group.shares(2).values()] == [2, 2]
-
-    with start_old("c") as third:  # a new daemon leads
-        third.wait_ready()
-        assert sorted(map(len, group.shares(3).values())) == [0, 1, 3]
-        group.feed(fleets, range(9, 12))
+            # An old daemon leads the first mixed group, and a new one the second.
+            for name, end, times in (("b", second.kill, range(3, 6)), ("a", leader.stop, range(6, 9))):
+                end()
+                group.start(fleets, name)
+                assert group.shares(3) == by_range
+                group.feed(fleets, times)
+    group.start(fleets, "c")
+    group.feed(fleets, range(9, 12))
+    assert sorted(map(len, group.shares(3).values())) == [1, 2, 2]
