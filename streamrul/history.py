@@ -25,6 +25,11 @@ class Life:
         return self.duration if self.failed else self.guessed_end
 
     @property
+    def first_seen(self) -> float:
+        """Its age at its first tick: above 0 where the record starts in mid-life."""
+        return float(self.ticks.age[0])
+
+    @property
     def rul(self) -> Array:
         """The true RUL at each tick; a lower bound where the life is censored."""
         return self.duration - self.ticks.age
@@ -48,6 +53,10 @@ class History:
     def ended(self) -> list[Life]:
         """The failures, and the censored lives with a guessed end. Failures alone are the shorter lives."""
         return [life for life in self.lives if life.end > 0]
+
+    @property
+    def is_mostly_censored(self) -> bool:
+        return 2 * len(self.failures) < len(self.lives)
 
     def of(self, lives: Sequence[Life]) -> "History":
         return replace(self, lives=tuple(lives))

@@ -115,8 +115,10 @@ def run(seeds: Sequence[int]) -> str:
     ]
     gaps = learned.mean(axis=1) / analytic.mean(axis=1) - 1
     verdicts = [
-        verdict("The ensemble has a smaller b² than one network", *sets[:, :, :2].mean(axis=1).T),
-        verdict("The same with no weight decay", *sets[:, :, 2:4].mean(axis=1).T),
+        verdict(
+            "The ensemble has a smaller b² than one network", *sets[:, :, :2].reshape(-1, 2).T, of="sets"
+        ),
+        verdict("The same with no weight decay", *sets[:, :, 2:4].reshape(-1, 2).T, of="sets"),
     ]
     verdicts += [
         f"- The learned filter is within {CLOSE:.0%} of the analytic one ({name}): "

@@ -21,7 +21,8 @@ from streamrul_simulators import simulate
 _FLEET = parse_fleet("filters", {"preset": "filter", "recipe": "paper"})
 _FOLDS, _RUNS_PER_FOLD = 5, 10
 _BANDS = list(pairwise((0, 48, 100, 150, 200)))  # hours of true RUL
-_SCORED_EVERY = 10  # minutes
+_SCORED_EVERY = 10  # ticks
+_SLOWER = 1.5  # the simulator's runs end by 160 h; so stretched, they last 60-240 h and span the last band
 _SIMILARITY, _BAYESIAN = "trajectory_similarity", "bayesian_exponential"
 _RECIPE_SIMILARITY, _RECIPE_BAYESIAN = "Similarity: exp1, Euclidean, k = 3", "Bayesian: similar runs"
 _OTHER_PRIORS = {
@@ -84,6 +85,7 @@ def _report(title: str, scores: Mapping[str, Array]) -> str:
 def _folds(seed: int) -> list[list[Life]]:
     """A sawtooth with no events for each fold. Its last run is left out, as no replacement ends it."""
     readings = simulate("filter", _FOLDS, seed, lives=_RUNS_PER_FOLD + 1).readings(_FLEET)
+    readings.time = readings.time * _SLOWER
     by_asset: dict[str, list[Life]] = {}
     for life in segment(_FLEET, [readings]).lives:
         by_asset.setdefault(life.asset, []).append(life)

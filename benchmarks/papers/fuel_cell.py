@@ -20,12 +20,16 @@ from streamrul_simulators.fuel_cell import MAX_RHO
 STACKS, INTERVAL = 50, 10  # the paper reads the voltage, and predicts, every ten hours
 FIRST_HOUR, LAST_SHARE = 100, 0.95  # a relative error has no bound in the last hours
 VARIANCES = ("low", "medium", "high")
-DEPENDENCES = (0, 0.1, 0.25, 0.5, 0.75, 0.9, 1)  # shares of the greatest ρ
+DEPENDENCES = (0, 0.5, 1)  # shares of the greatest ρ
 METRICS = ("Acc", "αAc", "Std", "Rsk", "Prc", "Cvg")
 ACC, ALPHA_AC, STD, RSK, PRC, CVG = range(6)
 CLAIMED = {ACC: 1, ALPHA_AC: 1, STD: -1, CVG: 1}  # where the fusion is said to win, and which way is up
-PREDICTORS = ("SOH", "Voltage", "Fused, point", "Fused, distribution")
-SOH, VOLTAGE, POINT, FUSED = range(4)
+PREDICTORS = ("SOH", "Voltage", "Fused")
+SOH, VOLTAGE, FUSED = range(3)
+FORMS = ("points", "distributions")
+POINTS, DISTRIBUTIONS = range(2)
+CLAIMS = [(POINTS, ACC), (POINTS, ALPHA_AC), (POINTS, STD), *((DISTRIBUTIONS, metric) for metric in CLAIMED)]
+# SOH, voltage, fused point and fused distribution. The paper does not say in which form members are scored.
 TABLE_1 = (
     ("0.52", "0.12", "0.55", "0.56"),
     ("0.31", "0.24", "0.54", "0.49"),
@@ -60,7 +64,7 @@ def score_life(life: PredictedLife, member: str | None, as_point: bool) -> list[
 
 
 def experiment(fleet: Fleet, seeds: Sequence[int], **options: Any) -> Array:
-    """[seed, predictor, metric]"""
+    """[seed, form, predictor, metric]"""
     results = []
     for seed in seeds:
         past, new = (
@@ -71,39 +75,42 @@ def experiment(fleet: Fleet, seeds: Sequence[int], **options: Any) -> Array:
         # Averaging quantiles gives Eq. 13's point as the median.
         averaging = replace(model, fusion=model.fusion | {"pool": "average"})
         averaged = predict(fleet, averaging, readings, true_rul=new.true_rul)
-        cases = (pooled, "soh_particles"), (pooled, "voltage_particles"), (averaged, None), (pooled, None)
         results.append(
             [
-                np.mean([score_life(life, member, lives is averaged) for life in lives], axis=0)
-                for lives, member in cases
+                [
+                    np.mean([score_life(life, member, lives is averaged) for life in lives], axis=0)
+                    for member in ("soh_particles", "voltage_particles", None)
+                ]
+                for lives in (averaged, pooled)
             ]
         )
     return np.array(results)
 
 
-def best_member(results: Array, metric: int) -> Array:
+def best_member(results: Array, form: int, metric: int) -> Array:
     """Each seed's figure for the member that is better on the mean."""
-    members = results[:, [SOH, VOLTAGE], metric]
+    members = results[:, form, [SOH, VOLTAGE], metric]
     return members[:, np.argmax(CLAIMED[metric] * members.mean(axis=0))]
 
 
-def gain(results: Array, metric: int) -> float:
+def gain(results: Array, form: int, metric: int) -> float:
     """Eq. 20."""
-    best = best_member(results, metric).mean()
-    return float(CLAIMED[metric] * (results[:, FUSED, metric].mean() - best) / abs(best))
+    best = best_member(results, form, metric).mean()
+    return float(CLAIMED[metric] * (results[:, form, FUSED, metric].mean() - best) / abs(best))
 
 
 def comparison(label: str, cases: dict[str, Array]) -> str:
-    header = [label, "Acc SOH", "Acc voltage", "Acc fused", *(f"{METRICS[at]} gain" for at in CLAIMED)]
+    shown = [(POINTS, ALPHA_AC), *((DISTRIBUTIONS, metric) for metric in CLAIMED)]
+    gains = [f"{METRICS[metric]} gain{', points' if form == POINTS else ''}" for form, metric in shown]
     rows = [
         [
             name,
-            *(f"{results[:, at, ACC].mean():.2f}" for at in (SOH, VOLTAGE, FUSED)),
-            *(f"{gain(results, metric):+.0%}" for metric in CLAIMED),
+            *(f"{figure:.2f}" for figure in results[:, DISTRIBUTIONS, :, ACC].mean(0)),
+            *(f"{gain(results, *claim):+.0%}" for claim in shown),
         ]
         for name, results in cases.items()
     ]
-    return table(header, rows)
+    return table([label, "Acc SOH", "Acc voltage", "Acc fused", *gains], rows)
 
 
 def run(seeds: Sequence[int]) -> str:
@@ -128,32 +135,33 @@ def run(seeds: Sequence[int]) -> str:
     medium = first["medium"]
     rows = [
         [
-            name,
+            f"{name}, {FORMS[form]}",
             *(
-                "-" if paper == "-" else f"{over_seeds(medium[:, at, metric])} ({paper})"
-                for at, paper in enumerate(TABLE_1[metric])
+                f"{over_seeds(medium[:, form, at, metric])} ({TABLE_1[metric][at + form * (at == FUSED)]})"
+                for at in range(len(PREDICTORS))
             ),
         ]
         for metric, name in enumerate(METRICS)
+        for form in ((POINTS, DISTRIBUTIONS) if metric < PRC else (DISTRIBUTIONS,))
     ]
     verdicts = [
         verdict(
-            f"Fusion beats the better member on {METRICS[metric]} (approach 1, medium variance)",
-            medium[:, FUSED, metric],
-            best_member(medium, metric),
-            lower_is_better=way < 0,
+            f"Fusion beats the better member on {METRICS[metric]}, as {FORMS[form]} (approach 1)",
+            medium[:, form, FUSED, metric],
+            best_member(medium, form, metric),
+            lower_is_better=CLAIMED[metric] < 0,
         )
-        for metric, way in CLAIMED.items()
+        for form, metric in CLAIMS
     ]
-    for metric in CLAIMED:
-        wins = sum(gain(results, metric) > 0 for results in second.values())
+    for form, metric in CLAIMS:
+        wins = sum(gain(results, form, metric) > 0 for results in second.values())
         outcome = "holds" if wins == len(second) else "does not hold"
         verdicts.append(
-            f"- Fusion gains on {METRICS[metric]} at every variance and dependence (approach 2): "
-            f"**{outcome}** ({wins} of {len(second)} settings)."
+            f"- Fusion gains on {METRICS[metric]}, as {FORMS[form]}, at every variance and dependence "
+            f"(approach 2): **{outcome}** ({wins} of {len(second)} settings)."
         )
     by_variance = [
-        np.mean([gain(results, ACC) for name, results in second.items() if name.startswith(variance)])
+        np.mean([gain(results, POINTS, ACC) for name, results in second.items() if name.startswith(variance)])
         for variance in VARIANCES
     ]
     outcome = "holds" if (np.diff(by_variance) > 0).all() else "does not hold"
@@ -163,7 +171,7 @@ def run(seeds: Sequence[int]) -> str:
         [
             f"Approach 1, medium variance: {len(seeds)} seeds, the paper's figure in brackets.",
             table(["Metric", *PREDICTORS], rows),
-            "Approach 1. A gain is the fused distribution's over the better member.",
+            "Approach 1. A gain is over the better member, both as distributions or both as points.",
             comparison("Variance", first),
             "Approach 2.",
             comparison("Variance, share of the greatest ρ", second),

@@ -18,8 +18,10 @@ def over_seeds(values: ArrayLike, digits: int = 2) -> str:
     return f"{figures.mean():.{digits}f}{spread}"
 
 
-def verdict(claim: str, winner: ArrayLike, loser: ArrayLike, lower_is_better: bool = True) -> str:
+def verdict(
+    claim: str, winner: ArrayLike, loser: ArrayLike, lower_is_better: bool = True, of: str = "seeds"
+) -> str:
     """A list item: whether the claimed winner is ahead on the mean, and in how many seeds."""
     lead = (np.asarray(loser, np.float64) - np.asarray(winner, np.float64)) * (1 if lower_is_better else -1)
     outcome = "holds" if lead.mean() > 0 else "does not hold"
-    return f"- {claim}: **{outcome}** (ahead in {np.count_nonzero(lead > 0)} of {len(lead)} seeds)."
+    return f"- {claim}: **{outcome}** (ahead in {np.count_nonzero(lead > 0)} of {len(lead)} {of})."

@@ -1,6 +1,7 @@
 """`streamrul evaluate`"""
 
 import sys
+from collections.abc import Iterable
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
 
@@ -11,6 +12,8 @@ from streamrul.cli.terminal import printable
 from streamrul.errors import InputError
 
 if TYPE_CHECKING:
+    from rich.table import Table
+
     from streamrul.evaluation.folds import Evaluation
     from streamrul.evaluation.scores import Scores
 
@@ -84,11 +87,9 @@ def _write(path: Path, content: bytes) -> None:
 
 
 def _print_scores(evaluation: "Evaluation", scores: "Scores") -> None:
-    from rich import box
     from rich.console import Console
-    from rich.table import Column, Table
 
-    from streamrul.evaluation.scores import METRICS, figure
+    from streamrul.evaluation.scores import METRICS, RISK_COLUMNS, figure
 
     console = Console(markup=False, emoji=False, highlight=False)
     if not console.is_terminal:
@@ -101,13 +102,25 @@ def _print_scores(evaluation: "Evaluation", scores: "Scores") -> None:
     )
     for first in range(0, len(METRICS), _METRICS_PER_TABLE):
         shown = METRICS[first : first + _METRICS_PER_TABLE]
-        columns = [Column(metric.title, justify="right", no_wrap=True) for metric in shown]
-        table = Table(
-            Column(overflow="fold"), *columns, box=box.SIMPLE_HEAD, show_edge=False, padding=(0, 1, 0, 0)
-        )
+        table = _table(metric.title for metric in shown)
         for name, row in scores.rows():
             partial = f" ({row['lives']} lives)" if row["lives"] < len(evaluation.lives) else ""
             cells = [figure(row[metric.key], metric.is_share) for metric in shown]
             table.add_row(name + partial, *cells, style="bold" if row is scores.fused else None)
         console.print()
         console.print(table)
+    table = _table(RISK_COLUMNS.values())
+    for cells in scores.risk_rows():
+        table.add_row(*cells)
+    console.print("\nUpdates followed by a failure; censored lives count here, and not above")
+    console.print(table)
+
+
+def _table(titles: Iterable[str]) -> "Table":
+    from rich import box
+    from rich.table import Column, Table
+
+    columns = [Column(title, justify="right", no_wrap=True) for title in titles]
+    return Table(
+        Column(overflow="fold"), *columns, box=box.SIMPLE_HEAD, show_edge=False, padding=(0, 1, 0, 0)
+    )

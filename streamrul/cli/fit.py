@@ -2,7 +2,7 @@
 
 import sys
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated
+from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
@@ -14,6 +14,7 @@ if TYPE_CHECKING:
     from streamrul.engine.model import FleetModel
 
 _TOPIC = "kafka:"
+_LEAST_SKILL = 0.05  # less is chance, or what choosing the best of several members gains by itself
 
 
 def fit(
@@ -63,10 +64,19 @@ def fit(
     save_model(out, fleet, model)
     if rejected := model.summary["rejected_readings"]:
         print(f"left out {rejected} of the readings for their times; `replay` names them", file=sys.stderr)
-    for doubt in model.summary["doubts"]:
+    for doubt in [*model.summary["doubts"], *_weaknesses(model.summary)]:
         print(printable(f"warning: {doubt}"), file=sys.stderr)
     for line in [*_describe(fleet.name, model), f"models {model.id} written to {out}"]:
         print(printable(line))
+
+
+def _weaknesses(summary: dict[str, Any]) -> list[str]:
+    found = []
+    if summary.get("skill", 1.0) < _LEAST_SKILL:
+        found.append("the result is no better than age alone: these signals did not foretell the failures")
+    if summary["few_failures"]:
+        found.append("there are too few failures to check probabilities by, so updates say few_failures")
+    return found
 
 
 def _describe(fleet: str, model: "FleetModel") -> list[str]:
@@ -79,9 +89,10 @@ def _describe(fleet: str, model: "FleetModel") -> list[str]:
         lines.append("no signal has a threshold, so a health index was learned")
     if summary["candidates"]:
         width = max(map(len, summary["candidates"]))
-        lines.append(f"  {'member':{width}}  error")
-        for name, error in sorted(summary["candidates"].items(), key=lambda entry: entry[1]):
-            lines.append(f"  {name:{width}}  {error:.3f}{'  chosen' if name in model.members else ''}")
+        lines.append(f"  {'member':{width}}  error  skill")
+        for name, skill in sorted(summary["skills"].items(), key=lambda entry: -entry[1]):
+            error, mark = summary["candidates"][name], "  chosen" if name in model.members else ""
+            lines.append(f"  {name:{width}}  {error:.3f}  {skill:5.0%}{mark}")
     else:
         lines.append(f"members: {', '.join(model.members)}")
     lines += [f"  {name} was left out: {reason}" for name, reason in summary["unsuited"].items()]
@@ -96,6 +107,7 @@ def _describe(fleet: str, model: "FleetModel") -> list[str]:
         f"on lives it had not seen, the median was off by {summary['error']:.1%} of the true RUL, "
         f"and p10-p90 held it {summary['coverage']:.0%} of the time"
     )
-    if summary["guessed"]:
-        lines.append(f"these figures include {summary['guessed']} censored lives, whose ends were estimated")
+    lines.append(f"skill: {summary['skill']:.0%} less loss than by age alone")
+    if censored := summary["lives"] - summary["failures"]:
+        lines.append(f"skill counts the {censored} censored lives; error and coverage see only the failures")
     return lines

@@ -15,7 +15,8 @@ from streamrul.engine.projection import project
 from streamrul.engine.table import AssetTable
 from streamrul.engine.usage import FleetUse
 from streamrul.errors import InputError
-from streamrul.fusion.calibration import calibrate
+from streamrul.fusion.calibration import calibrate, lean_early
+from streamrul.fusion.doubt import Doubt
 from streamrul.fusion.familiarity import is_unfamiliar
 from streamrul.fusion.pooling import POOLS, failure_probabilities, pool, screen, summarise
 from streamrul.fusion.registry import resolve_method
@@ -54,6 +55,8 @@ class Ensemble:
         )
         self._pool = POOLS.index(fusion.pool)
         self._calibration = model.arrays.get("calibration/factors")
+        self._lean = model.arrays.get("calibration/lean", [0.0])[0]
+        self._doubt = Doubt(doubt) if (doubt := section("doubt", model.arrays)) else None
         self._envelope = section("envelope", model.arrays)
         self._horizon = fleet.max_rul or model.horizon
         # Where failures are rare, quantiles past the horizon still shape the near tail: they are cut last.
@@ -65,6 +68,7 @@ class Ensemble:
 
     def layout(self) -> Layout:
         layout = prefixed("fusion", self._weigher.layout())
+        layout |= prefixed("doubt", self._doubt.layout() if self._doubt else {})
         layout |= prefixed("countdown", countdown.LAYOUT) | prefixed("usage", usage.LAYOUT)
         for name, member in self.members.items():
             layout |= prefixed(f"member/{name}", member.layout())
@@ -84,9 +88,12 @@ class Ensemble:
 
         weights, bias = np.ones(quantiles.shape[:2]), np.zeros(quantiles.shape[:2])
         self._weigher.step(table.state("fusion"), ticks, quantiles, weights, bias)
+        disagree = self._doubt.step(table.state("doubt"), ticks, weights) if self._doubt else False
         fused = pool(self._pool, quantiles, weights, bias, ceiling)
         if self._calibration is not None:
             calibrate(self._calibration, ticks.age, ceiling, fused)
+        if self._lean:
+            lean_early(self._lean, fused)
         last, used = table.state("countdown"), table.state("usage")
         count_down(last["trusted"], last["age"], ticks, marks, fused)
         np.minimum(fused, ceiling[:, None], out=fused)
@@ -103,7 +110,7 @@ class Ensemble:
         flags = broken * int(Flag.MEMBER_FAILED) | (fused[:, -2] >= horizon) * int(Flag.BEYOND_HORIZON)
         if self._envelope:
             limits, oldest = self._envelope["limits"], self._envelope["oldest"][0]
-            flags |= is_unfamiliar(limits, oldest, ticks.age, ticks.held) * int(Flag.UNFAMILIAR)
+            flags |= (is_unfamiliar(limits, oldest, ticks.age, ticks.held) | disagree) * int(Flag.UNFAMILIAR)
         return Forecast(
             quantiles, weights, bias, fused, mean, p_fail, flags | int(self._always), running, running_mean
         )

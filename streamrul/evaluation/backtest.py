@@ -17,12 +17,12 @@ TrueRul = Callable[[Sequence[str], Array], Array]
 """From assets and times to the true RUL at each; NaN where it is unknown."""
 
 _READINGS_PER_STEP = 50_000
-_KEPT = ("life", "time", "age", "quantiles", "mean", "member_quantiles", "weights")
+_KEPT = ("life", "time", "age", "quantiles", "mean", "p_fail", "member_quantiles", "weights")
 
 
 @dataclass(frozen=True)
 class PredictedLife:
-    """The updates published before a failure, an entry each. NaN where there was no prediction."""
+    """The updates published before a life ended, an entry each. NaN where there was no prediction."""
 
     asset: str
     life: int
@@ -33,6 +33,8 @@ class PredictedLife:
     member_names: tuple[str, ...]
     member_quantiles: Array  # [update, member, records.QUANTILE_NAMES]
     weights: Array  # [update, member]
+    p_fail: Array  # [update, horizon]
+    failed: bool = True  # otherwise censored, and `true_rul` is a lower bound
 
     @property
     def true_rul(self) -> Array:
@@ -41,6 +43,13 @@ class PredictedLife:
     @property
     def median(self) -> Array:
         return self.quantiles[:, P50]
+
+    @property
+    def equal_pool(self) -> Array:
+        """The geometric mean of each quantile over the members that spoke."""
+        logs = np.log(np.maximum(self.member_quantiles.astype(np.float64), 1e-300))
+        speakers = np.isfinite(logs).sum(1)
+        return np.asarray(np.exp(np.nansum(logs, 1) / np.where(speakers, speakers, np.nan)))
 
     def quantiles_of(self, member: str | None = None) -> Array:
         """A member's quantiles, or the fused ones."""
@@ -55,25 +64,27 @@ def predict(
     batches: Sequence[Readings],
     workers: int = 1,
     true_rul: TrueRul | None = None,
+    censored: bool = False,
 ) -> list[PredictedLife]:
     """Run the engine over the readings, cold where there is no model, and return the lives that failed.
 
-    Failures are found in the readings as `fit` finds them, unless `true_rul` knows better.
+    Failures are found in the readings as `fit` finds them, unless `true_rul` knows better. With
+    `censored`, the other lives are returned too.
     """
     engine = Engine(fleet, model, workers)
     by_asset = _updates_by_asset(engine, batches)
     if true_rul is None:
         history = segment(fleet, batches, learned=engine.model.arrays)
         lives = [
-            _life(engine, life.asset, number, elapsed, _take(own, own["life"] == number))
+            _life(engine, life.asset, number, elapsed, _take(own, own["life"] == number), life.failed)
             for life, number, elapsed in zip(history.lives, history.numbers, history.elapsed, strict=True)
-            if life.failed and (own := by_asset.get(life.asset))
+            if (life.failed or censored) and (own := by_asset.get(life.asset))
         ]
     else:
         lives = [
             life for asset, own in by_asset.items() for life in _true_lives(engine, asset, own, true_rul)
         ]
-    return [life for life in lives if len(life.age)]
+    return [life for life in lives if len(life.age) and (life.failed or censored)]
 
 
 def error_of(lives: Sequence[PredictedLife], member: str | None = None) -> float:
@@ -116,6 +127,8 @@ def _true_lives(engine: Engine, asset: str, own: Arrays, true_rul: TrueRul) -> I
     """Cut where the true failure time changes, wherever the engine took lives to end."""
     birth = own["time"][0] - own["age"][0]
     left = true_rul([asset] * len(own["time"]), own["time"])
+    if np.isnan(left).all():
+        yield _life(engine, asset, 0, own["time"][-1] - birth, own | {"age": own["time"] - birth}, False)
     own, left = _take(own, left > 0), left[left > 0]
     failure = own["time"] + left
     starts = np.flatnonzero(np.diff(failure, prepend=-np.inf) > 1e-6 * left)
@@ -125,7 +138,9 @@ def _true_lives(engine: Engine, asset: str, own: Arrays, true_rul: TrueRul) -> I
         yield _life(engine, asset, number, failure[start] - born, updates | {"age": updates["time"] - born})
 
 
-def _life(engine: Engine, asset: str, number: int, duration: float, updates: Arrays) -> PredictedLife:
+def _life(
+    engine: Engine, asset: str, number: int, duration: float, updates: Arrays, failed: bool = True
+) -> PredictedLife:
     # An age that later falls belongs to a life or a clock that was taken back.
     ages = updates["age"]
     kept = _take(updates, (ages < duration) & (ages == np.minimum.accumulate(ages[::-1])[::-1]))
@@ -139,6 +154,8 @@ def _life(engine: Engine, asset: str, number: int, duration: float, updates: Arr
         engine.member_names,
         kept["member_quantiles"],
         kept["weights"],
+        kept["p_fail"],
+        failed,
     )
 
 

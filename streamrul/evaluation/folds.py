@@ -1,7 +1,7 @@
 """Cross-validation by asset: no model is scored on an asset it has seen."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
@@ -14,17 +14,24 @@ from streamrul.evaluation.backtest import PredictedLife, predict
 from streamrul.history import History, Life
 from streamrul.members.survival.lifetime import Lifetime
 from streamrul.records import Readings
-from streamrul.training.fit import Progress, fit_fleet
+from streamrul.training.ensemble import Progress
+from streamrul.training.fit import fit_fleet
 from streamrul.training.history import segment
 
 _FITTING = 0.9  # its share of a fold's time, roughly
+_USUAL_HORIZON = 0.1  # of the median life, for scoring `p_fail` where the config names no horizon
 
 
 @dataclass(frozen=True)
 class HeldOutLife:
     fold: int
     predicted: PredictedLife
-    age_only: Array  # [update, quantile]: from the training lives' lengths alone
+    by_age: PredictedLife  # from the training lives' lengths alone
+    best_member: str  # by `fit`'s own cross-validation
+
+    @property
+    def age_only(self) -> Array:
+        return self.by_age.quantiles_of("lifetime")
 
 
 @dataclass(frozen=True)
@@ -32,9 +39,10 @@ class Evaluation:
     fleet: Fleet
     folds: int
     assets: int
-    censored: int  # lives that were trained on and cannot be scored
-    lives: list[HeldOutLife]
+    censored: int
+    lives: list[HeldOutLife]  # those that failed
     rejected: int = 0  # readings that the engine could not use
+    survivors: list[HeldOutLife] = field(default_factory=list)  # the censored ones
 
     @property
     def member_names(self) -> list[str]:
@@ -56,6 +64,8 @@ def cross_validate(
     history = segment(fleet, batches)
     fold_of = assign_folds(history.lives, folds)
     censored, rejected = sum(not life.failed for life in history.lives), len(history.rejections)
+    if not fleet.horizons and (usual := _USUAL_HORIZON * float(np.median(history.elapsed))) > 0:
+        fleet = fleet.model_copy(update={"horizons": (float(f"{usual:.2g}"),)})
     del history  # each fold makes its own
     folds = max(fold_of.values()) + 1
     held_in = [np.array([fold_of.get(asset, -1) for asset in batch.assets]) for batch in batches]
@@ -74,12 +84,15 @@ def cross_validate(
         except InputError as error:
             raise InputError(f"fold {fold + 1} of {folds}: {error}") from None
         tell_fitting("predicting", 1.0)
-        both = zip(predict(fleet, model, test, workers), predict(fleet, baseline, test), strict=True)
-        lives += [HeldOutLife(fold, life, by_age.quantiles_of("lifetime")) for life, by_age in both]
-    if not lives:
-        raise InputError("no life in the history has a reading before its failure, so nothing can be scored")
+        both = (predict(fleet, each, test, workers, censored=True) for each in (model, baseline))
+        best = model.summary.get("best_member", next(iter(model.members)))
+        lives += [HeldOutLife(fold, life, by_age, best) for life, by_age in zip(*both, strict=True)]
     lives.sort(key=lambda life: (life.predicted.asset, life.predicted.life))
-    return Evaluation(fleet, folds, len(fold_of), censored, lives, rejected)
+    failures = [life for life in lives if life.predicted.failed]
+    if not failures:
+        raise InputError("no life in the history has a reading before its failure, so nothing can be scored")
+    survivors = [life for life in lives if not life.predicted.failed]
+    return Evaluation(fleet, folds, len(fold_of), censored, failures, rejected, survivors)
 
 
 def assign_folds(lives: Sequence[Life], folds: int) -> dict[str, int]:
@@ -100,7 +113,7 @@ def _age_only_model(fleet: Fleet, model: FleetModel, training: Sequence[Readings
     conditioning = {
         name: array
         for name, array in model.arrays.items()
-        if name.startswith(("scaling/", "norms/", "running/"))
+        if name.startswith(("scaling/", "norms/", "running/", "ceiling"))
     }
     history = History(tuple(segment(fleet, training, learned=model.arrays).lives))
     learned = Lifetime.learn(context_of(fleet, scaling), Lifetime.Settings(), history)

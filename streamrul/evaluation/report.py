@@ -10,7 +10,7 @@ import numpy as np
 
 from streamrul.evaluation import charts, stages
 from streamrul.evaluation.folds import Evaluation
-from streamrul.evaluation.scores import METRICS, Scores, figure
+from streamrul.evaluation.scores import METRICS, RISK_COLUMNS, Scores, figure
 
 _WORST = 6
 
@@ -60,6 +60,7 @@ def render_report(evaluation: Evaluation, scores: Scores) -> str:
     return page.substitute(
         {key: escape(text) for key, text in texts.items()},
         scores=_score_table(scores, colours),
+        risks=_risk_table(scores),
         error_chart=charts.error_chart(
             stages.error_by_stage(fused), stages.error_by_stage(age_only), member_errors
         ),
@@ -96,6 +97,15 @@ def _score_table(scores: Scores, colours: Mapping[str, str]) -> str:
         cells = "".join(f"<td>{figure(row[metric.key], metric.is_share)}</td>" for metric in METRICS)
         rows.append(f"<tr><th>{_key(name, colour)}</th>{cells}<td>{row['lives']:,}</td></tr>")
     return f"<thead><tr><th></th>{head}<th>Lives</th></tr></thead><tbody>{''.join(rows)}</tbody>"
+
+
+def _risk_table(scores: Scores) -> str:
+    head = "".join(f"<th>{title}</th>" for title in RISK_COLUMNS.values())
+    rows = "".join(
+        f"<tr><th>{name}</th>{''.join(f'<td>{cell}</td>' for cell in cells)}</tr>"
+        for name, *cells in scores.risk_rows()
+    )
+    return f"<thead><tr><th></th>{head}</tr></thead><tbody>{rows}</tbody>"
 
 
 def _life_figures(

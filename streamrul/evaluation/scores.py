@@ -1,6 +1,6 @@
 """An evaluation in numbers: every metric, for the fusion, each member and age alone."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -8,7 +8,8 @@ import numpy as np
 
 from streamrul.arrays import Array
 from streamrul.evaluation import metrics
-from streamrul.evaluation.folds import Evaluation
+from streamrul.evaluation.folds import Evaluation, HeldOutLife
+from streamrul.evaluation.risk import outcomes_of, score_risk
 from streamrul.records import P10, P50, P90
 
 _STEADINESS_WINDOW = 0.1  # of the life
@@ -41,6 +42,15 @@ METRICS = (
 )
 
 
+RISK_COLUMNS = {
+    "predicted": "Predicted",
+    "observed": "Observed",
+    "ratio": "Ratio",
+    "auc": "AUC",
+    "brier_skill": "Brier skill",
+}
+
+
 @dataclass(frozen=True)
 class Scores:
     """Each metric's key -> its mean over lives, and `lives` -> how many there were."""
@@ -49,10 +59,22 @@ class Scores:
     members: dict[str, dict[str, float]]
     age_only: dict[str, float]
     by_life: list[dict[str, float]]  # the fusion's, in the order of `Evaluation.lives`
+    equal_pool: dict[str, float]
+    best_member: dict[str, float]
+    risks: list[dict[str, Any]]  # for each horizon: `horizon`, and the scores of `fused` and `age_only`
 
     def rows(self) -> list[tuple[str, dict[str, float]]]:
         members = sorted(self.members.items(), key=lambda member: member[1]["error"])
-        return [("Fusion", self.fused), *members, ("Age alone", self.age_only)]
+        rivals = [("Equal pool", self.equal_pool), ("Best member", self.best_member)]
+        return [("Fusion", self.fused), *rivals, *members, ("Age alone", self.age_only)]
+
+    def risk_rows(self) -> list[list[str]]:
+        """The cells under RISK_COLUMNS."""
+        return [
+            [f"{name}, within {risk['horizon']:g}", *(figure(risk[key][score]) for score in RISK_COLUMNS)]
+            for risk in self.risks
+            for key, name in (("fused", "Fusion"), ("age_only", "Age alone"))
+        ]
 
 
 def score_life(age: Array, quantiles: Array, duration: float) -> dict[str, float]:
@@ -88,10 +110,34 @@ def score(evaluation: Evaluation) -> Scores:
         )
         for name in evaluation.member_names
     }
-    by_age = [
-        score_life(life.predicted.age, life.age_only, life.predicted.duration) for life in evaluation.lives
+
+    def rival(quantiles_of: Callable[[HeldOutLife], Array]) -> dict[str, float]:
+        return _average(
+            [
+                score_life(life.predicted.age, quantiles_of(life), life.predicted.duration)
+                for life in evaluation.lives
+            ]
+        )
+
+    return Scores(
+        _average(fused),
+        members,
+        rival(lambda life: life.age_only),
+        fused,
+        rival(lambda life: life.predicted.equal_pool),
+        rival(lambda life: life.predicted.quantiles_of(life.best_member)),
+        _risks(evaluation),
+    )
+
+
+def _risks(evaluation: Evaluation) -> list[dict[str, Any]]:
+    lives = [*evaluation.lives, *evaluation.survivors]
+    sources = {"fused": [life.predicted for life in lives], "age_only": [life.by_age for life in lives]}
+    return [
+        {"horizon": horizon}
+        | {key: score_risk(outcomes_of(own, at, horizon)) for key, own in sources.items()}
+        for at, horizon in enumerate(evaluation.fleet.horizons)
     ]
-    return Scores(_average(fused), members, _average(by_age), fused)
 
 
 def document(evaluation: Evaluation, scores: Scores) -> dict[str, Any]:
@@ -106,6 +152,9 @@ def document(evaluation: Evaluation, scores: Scores) -> dict[str, Any]:
         "fused": scores.fused,
         "members": scores.members,
         "age_only": scores.age_only,
+        "equal_pool": scores.equal_pool,
+        "best_member": scores.best_member,
+        "risks": scores.risks,
         "lives": [
             {
                 "asset": life.predicted.asset,
@@ -124,6 +173,8 @@ def figure(value: float, is_share: bool = False) -> str:
     """A score in few characters."""
     if np.isnan(value):
         return "–"
+    if isinstance(value, int):
+        return f"{value:,}"
     if is_share:
         return f"{value:.0%}"
     if abs(value) >= 1e6:

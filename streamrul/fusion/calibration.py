@@ -1,30 +1,35 @@
 """Widens or narrows the fused distribution, by stage of life, until its quantiles held on past lives.
 
 Each quantile's distance from the median, in logs, is multiplied by a factor: the conformal quantile of the
-out-of-fold errors measured in that distance. The median stays where fusion put it.
+out-of-fold errors measured in that distance, by Kaplan and Meier's estimate so that censored lives count.
 """
 
 import math
+from collections.abc import Callable
 
 import numpy as np
 
 from streamrul.arrays import Array
 from streamrul.compiled import kernel
-from streamrul.distributions import LEVELS, MEDIAN, NORMAL_SCORES
+from streamrul.distributions import LEVELS, LOW, MEDIAN, NORMAL_SCORES
 from streamrul.fusion.pooling import TINY_SHARE
-from streamrul.fusion.samples import Samples, effective_lives, weighted_quantile
+from streamrul.fusion.samples import Samples, effective_lives, kaplan_meier
 
 _STAGES = 8
 _NARROWEST = 0.005  # per normal score: a distribution with no width cannot be widened by a factor
 _FACTOR_RANGE = (0.3, 10.0)
 _DOUBT_WIDENING, _DOUBT_NARROWING = 1.0, 3.0  # in squared standard errors of a log spread
+_PER_LIFE = 2.0  # observations: one life's errors move together, though not wholly
 _TAIL_LIVES = 3.0  # a quantile is fitted on its own once about this many lives fall beyond it
+# Until then it follows the one inside it, this much further out: real errors have heavier tails than members.
+_HEAVIER = {1: 1.0, 2: 1.0, 3: 1.05, 4: 1.2}
+_LEANS = (0.0, 0.5, 1.0, 2.0, 3.0)  # in variances of log RUL; 1 gives a log-normal RUL its least error
+_FARTHEST_LEAN = 0.7  # of the way to p10, in logs: the median stays above about p20
+_WORTH_LEANING = 0.05  # the share of the error that it must save
 
 
 def learn_calibration(samples: Samples, fused: Array, horizon: float) -> Array:
     """The factors, [stage, level]."""
-    from scipy.special import stdtrit
-
     spoke = np.isfinite(fused[:, MEDIAN])
     samples, fused = samples.take(spoke), np.clip(fused[spoke], TINY_SHARE * horizon, horizon)
     factors = np.ones((_STAGES, len(LEVELS)))
@@ -33,34 +38,71 @@ def learn_calibration(samples: Samples, fused: Array, horizon: float) -> Array:
     stage = samples.age / (samples.age + fused[:, MEDIAN])
     reach = np.maximum(np.abs(np.log(fused / fused[:, [MEDIAN]])), _NARROWEST * np.abs(NORMAL_SCORES))
     miss = np.log(samples.rul / fused[:, MEDIAN])
-    # Fewer lives need a wider window over the stages.
-    width = 0.08 + 1.0 / effective_lives(samples.life, samples.weight)
+    # Fewer failures need a wider window over the stages.
+    width = 0.08 + 1.0 / max(effective_lives(samples.life, samples.weight * samples.failed), 1.0)
     for row in range(_STAGES):
         distance = ((stage - row / (_STAGES - 1)) / width) ** 2
-        nearness = samples.weight * np.exp(0.5 * (distance.min() - distance))
-        lives = effective_lives(samples.life, nearness)
-        # One life's errors move together, though not wholly: it counts as two observations.
-        observations = 2.0 * lives
-        for upper in range(MEDIAN + 1, len(LEVELS)):
-            lower, tail = len(LEVELS) - 1 - upper, 1.0 - LEVELS[upper]
-            if upper > MEDIAN + 2 and tail * observations < _TAIL_LIVES:
-                factors[row, [lower, upper]] = factors[row, [lower + 1, upper - 1]]
-                continue
-            scores = np.where(miss > 0, miss / reach[:, upper], miss / reach[:, lower])
-            both = weighted_quantile(np.abs(scores), nearness, 1.0 - 2.0 * tail)
-            sides = np.array(
-                [-weighted_quantile(scores, nearness, tail), weighted_quantile(scores, nearness, 1 - tail)]
+        near = samples._replace(weight=samples.weight * np.exp(0.5 * (distance.min() - distance)))
+        for out in range(1, MEDIAN + 1):
+            pair = [MEDIAN - out, MEDIAN + out]
+            scores = miss / np.where(miss > 0, reach[:, pair[1]], reach[:, pair[0]])
+            # A quantile is tested only by the lives that were watched until then.
+            lives = np.array(
+                [effective_lives(near.life, near.weight * (fused[:, at] < near.limit)) for at in pair]
             )
-            own = observations * tail / (observations * tail + _TAIL_LIVES)
-            found = np.clip(own * sides + (1.0 - own) * both, *_FACTOR_RANGE)
-            # A change counts as far as chance does not explain it, and narrowing needs more evidence.
-            change = np.log(found)
-            chance = np.where(change < 0.0, _DOUBT_NARROWING, _DOUBT_WIDENING) / observations
-            believed = change**2 / (change**2 + chance)
-            # A spread estimated from few lives makes the errors Student's.
-            student = stdtrit(observations, LEVELS[upper]) / NORMAL_SCORES[upper]
-            factors[row, [lower, upper]] = (found * student) ** believed * math.sqrt(1.0 + 1.0 / lives)
+            factors[row, pair] = _fit_pair(scores, near, LEVELS[pair[0]], lives)
+            if out > 2:
+                beyond = _PER_LIFE * lives * LEVELS[pair[0]]
+                inner = factors[row, [pair[0] + 1, pair[1] - 1]] * _HEAVIER[out]
+                factors[row, pair] = inner * (factors[row, pair] / inner) ** (beyond / (beyond + _TAIL_LIVES))
     return factors
+
+
+def _fit_pair(scores: Array, samples: Samples, tail: float, lives: Array) -> Array:
+    """The factors of the two quantiles that leave `tail` beyond them; 1 for one that is out of sight."""
+    from scipy.special import ndtri, stdtrit
+
+    steps, above = kaplan_meier(scores, samples.failed, samples.weight)
+    if not len(steps):
+        return np.ones(2)
+    sides = np.interp([tail, 1.0 - tail], 1.0 - above, steps, right=np.nan) * [-1.0, 1.0]
+    seen, lives = np.isfinite(sides) & (lives >= 1.0), np.maximum(lives, 1.0)
+    observations = _PER_LIFE * lives
+    if seen.all():  # with few lives, each side borrows from the other
+        sizes = np.sort(np.abs(steps))
+        between = np.interp(-sizes, steps, above, left=1.0) - np.interp(sizes, steps, above)
+        own = observations * tail / (observations * tail + _TAIL_LIVES)
+        sides = own * sides + (1.0 - own) * np.interp(1.0 - 2.0 * tail, between, sizes)
+    found = np.clip(np.where(seen, sides, 1.0), *_FACTOR_RANGE)
+    # A change counts as far as chance does not explain it, and narrowing needs more evidence.
+    change = np.log(found)
+    chance = np.where(change < 0.0, _DOUBT_NARROWING, _DOUBT_WIDENING) / observations
+    believed = change**2 / (change**2 + chance)
+    # A spread estimated from few lives makes the errors Student's.
+    student = stdtrit(observations, tail) / ndtri(tail)
+    return np.where(seen, (found * student) ** believed * np.sqrt(1.0 + 1.0 / lives), 1.0)
+
+
+def learn_lean(fused: Array, error_of: Callable[[Array], float]) -> float:
+    """How far to move wide distributions' medians early. A late guess's relative error has no bound."""
+
+    def error(lean: float) -> float:
+        leaning = fused.copy()
+        lean_early(lean, leaning)
+        return error_of(leaning) * (1.0 + _WORTH_LEANING * lean)
+
+    return min(_LEANS, key=error)
+
+
+@kernel
+def lean_early(lean: float, fused: Array) -> None:
+    """Move the median and p25 towards p10, in logs."""
+    for tick in range(len(fused)):
+        low = fused[tick, LOW]
+        if low > 0.0:
+            share = min(lean * math.log(fused[tick, MEDIAN] / low) / NORMAL_SCORES[LOW] ** 2, _FARTHEST_LEAN)
+            for level in range(LOW + 1, MEDIAN + 1):
+                fused[tick, level] = low * (fused[tick, level] / low) ** (1.0 - share)
 
 
 @kernel

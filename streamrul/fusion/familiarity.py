@@ -10,13 +10,17 @@ from streamrul.compiled import kernel
 from streamrul.history import Life, stack
 
 _AGE_CELLS = 24
+_FARTHEST_GUESS = 2.0  # times a censored life's age: past that, its guessed end shows nothing of such ages
 
 
 def learn_envelope(context: Context, lives: Sequence[Life]) -> Arrays:
     """`limits` is [age cell, (low, high), channel]. Few lives have shown little, so they get wide margins."""
     ticks = stack(lives)
     margin = 0.2 + 1.0 / len(lives)
-    oldest = max(max(np.fmax(life.end, life.duration) for life in lives) * (1.0 + margin), 1e-300)
+    ends = [
+        np.clip(np.nan_to_num(life.end), life.duration, _FARTHEST_GUESS * life.duration) for life in lives
+    ]
+    oldest = max(max(ends) * (1.0 + margin), 1e-300)
     limits = np.empty((_AGE_CELLS, 2, len(context.channels)))
     limits[:, 0], limits[:, 1] = -np.inf, np.inf
     for at, channel in enumerate(context.channels):

@@ -5,6 +5,7 @@ from streamrul.fusion.base import Weigher
 from streamrul.members.registry import import_object
 
 METHODS = {
+    "asset_evidence": "streamrul.fusion.asset_evidence:AssetEvidence",
     "similar_stages": "streamrul.fusion.similar_stages:SimilarStages",
     "equal": "streamrul.fusion.base:Equal",
     "nearest_patterns": "streamrul.fusion.nearest_patterns:NearestPatterns",

@@ -1,5 +1,4 @@
-"""The default fusion: weights and bias from how each member did on past lives of a similar length, at a
-similar stage.
+"""Weights and bias from how each member did on past lives of a similar length, at a similar stage.
 
 Stage is age / (age + RUL) and length is age + RUL, both by the members' consensus. `fit` works the answers
 out on a grid of the two, so a tick costs the same however many past lives there are. Errors are log ratios.
@@ -46,7 +45,7 @@ def apply_grid(grid: Arrays, age: Array, quantiles: Array, weights: Array, bias:
 
 def log_errors(samples: Samples) -> Array:
     """[sample, member]. A silent member is given the others' mean error: pooling leaves it out."""
-    ratios = samples.quantiles[:, :, MEDIAN] / samples.rul[:, None]
+    ratios = np.minimum(samples.quantiles[:, :, MEDIAN], samples.limit[:, None]) / samples.rul[:, None]
     errors = np.log(np.clip(ratios, math.exp(-_WORST_LOG_ERROR), math.exp(_WORST_LOG_ERROR)))
     spoke = np.isfinite(errors)
     others = np.nansum(errors, 1, keepdims=True) / np.maximum(spoke.sum(1, keepdims=True), 1)
@@ -60,7 +59,8 @@ def learn_grid(samples: Samples, rule: str, with_bias: bool) -> Arrays:
     overall = _weights("stacking", errors, samples.weight * (samples.rul > 0.05 * samples.age))
     lives = effective_lives(samples.life, samples.weight)
     overall = (lives * overall + 1.0 / members) / (lives + 1.0)
-    consensus = samples.rul * np.exp(errors @ overall)
+    medians = samples.quantiles[:, :, MEDIAN]
+    consensus = np.exp(np.log(np.where(medians > 0, medians, samples.rul[:, None])) @ overall)
     stage, length = samples.age / (samples.age + consensus), np.log(samples.age + consensus)
     lengths = np.array([length.mean(), max(length.std(), 1e-3)])
     score = (length - lengths[0]) / lengths[1]

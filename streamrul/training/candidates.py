@@ -1,6 +1,6 @@
 """Learns each member on the whole history, and predicts each life with a copy that never saw it."""
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from concurrent.futures import Executor
 from dataclasses import dataclass, replace
 from typing import Any
@@ -12,13 +12,13 @@ from streamrul.channels import Context
 from streamrul.distributions import LEVELS, MEDIAN
 from streamrul.errors import CannotLearn, InputError
 from streamrul.fusion.pooling import screen
+from streamrul.fusion.samples import evenly, sample
+from streamrul.fusion.score import losses_of
 from streamrul.history import History, Life
 from streamrul.members.base import Member, predict_lives
 from streamrul.members.registry import resolve
-from streamrul.training.score import life_error, scored
 
 FOLDS = 5
-_SEEN_ENOUGH = 0.35  # a censored life's end is guessed only if this share of it was probably observed
 
 
 @dataclass(frozen=True)
@@ -41,7 +41,7 @@ def try_members(
     context: Context,
     tables: Mapping[str, Mapping[str, Any]],
     history: History,
-    horizon: float,
+    ceiling: float,
     threads: Executor,
     done: Callable[[str], None],
     validate: bool = True,
@@ -85,38 +85,29 @@ def try_members(
         else:
             predictions = [next(by_fold[number]) for number in fold]
             for predicted in predictions:
-                screen(predicted[:, None], np.full(len(predicted), horizon))
+                screen(predicted[:, None], np.full(len(predicted), ceiling))
             candidates[name] = Candidate(tables[name], member, predictions)
         done(name)
     return candidates, refusals
 
 
-def mean_error(lives: Sequence[Life], predictions: Sequence[Array]) -> float:
-    """Over the lives whose end is known or guessed; NaN where there is none."""
-    errors = []
-    for life, predicted in zip(lives, predictions, strict=True):
-        rows = scored(life.ticks.age, life.end)
-        if rows.any():
-            errors.append(life_error(predicted[rows, MEDIAN], life.end - life.ticks.age[rows]))
-    return float(np.mean(errors)) if errors else np.nan
+def side_by_side(candidates: Iterable[Candidate]) -> list[Array]:
+    """Each life's out-of-fold predictions, [tick, member, level]."""
+    return [np.stack(life, axis=1) for life in zip(*(each.predictions for each in candidates), strict=True)]
 
 
 def guess_ends(history: History, guessers: Sequence[Candidate]) -> History:
-    """Give censored lives an end, drawn from the best guesser's last prediction for each.
+    """Give censored lives an end to learn from, drawn from the best guesser's last prediction for each.
 
     Left out, they would make every life look as short as the ones that were seen to fail.
     """
     if not guessers or not history.failures:
         return history
-    best = min(
-        guessers,
-        key=lambda candidate: np.nan_to_num(mean_error(history.lives, candidate.predictions), nan=np.inf),
-    )
-    lives = []
-    for number, (life, predicted) in enumerate(zip(history.lives, best.predictions, strict=True)):
-        last_seen = life.ticks.age[-1]
-        if not life.failed and last_seen > _SEEN_ENOUGH * (last_seen + predicted[-1, MEDIAN]):
-            level = ((number + 1) * 0.6180339887) % 1.0  # the golden ratio spreads the draws evenly
-            life = replace(life, guessed_end=life.duration + float(np.interp(level, LEVELS, predicted[-1])))
-        lives.append(life)
+    losses = losses_of(sample(history.lives, side_by_side(guessers)))
+    lives = list(history.lives)
+    for number, life in enumerate(lives):
+        answers = (guessers[at].predictions[number][-1] for at in np.argsort(losses))
+        last = next((answer for answer in answers if np.isfinite(answer[MEDIAN])), None)
+        if not life.failed and last is not None:
+            lives[number] = replace(life, guessed_end=life.duration + np.interp(evenly(number), LEVELS, last))
     return history.of(lives)

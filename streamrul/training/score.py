@@ -1,4 +1,4 @@
-"""The score that `fit` minimises and `evaluate` reports first."""
+"""Error and coverage: the scores that `fit` prints, `evaluate` reports first and the daemon watches."""
 
 import numpy as np
 

@@ -40,7 +40,16 @@ def test_table_json_and_report_agree(command):
     assert list(scores["fused"]) == [*(metric.key for metric in METRICS), "lives"]
     assert scores["fused"]["error"] == pytest.approx(sum(life["error"] for life in scores["lives"]) / 8)
     report = Path("report.html").read_text(encoding="utf-8")
-    for title, row in (("Fusion", scores["fused"]), ("Age alone", scores["age_only"])):
+    (risk,) = scores["risks"]
+    assert f"{risk['fused']['auc']:.3f}" in table.splitlines()[-2]
+    assert f"<td>{risk['fused']['auc']:.3f}</td>" in report
+    titles = {
+        "Fusion": "fused",
+        "Equal pool": "equal_pool",
+        "Best member": "best_member",
+        "Age alone": "age_only",
+    }
+    for title, row in ((title, scores[key]) for title, key in titles.items()):
         line = next(line for line in table.splitlines() if line.startswith(title))
         assert line.removeprefix(title).split()[:2] == [f"{row['error']:.3f}", f"{row['coverage']:.0%}"]
         assert f"<td>{row['error']:.3f}</td>" in report

@@ -38,6 +38,9 @@ def test_each_life_is_scored_once_by_a_model_that_saw_every_other_fold(monkeypat
     assert np.bincount([life.fold for life in evaluation.lives]).tolist() == [2, 2, 2]
     assert all(life.predicted.asset not in seen[life.fold] for life in evaluation.lives)
     assert all(sum(f"crack-{at}" in training for training in seen) == 2 for at in range(9))
+    assert [life.predicted.asset for life in evaluation.survivors] == ["crack-6", "crack-7", "crack-8"]
+    (risk,) = score(evaluation).risks
+    assert risk["fused"]["updates"] > sum(len(life.predicted.age) for life in evaluation.lives)
     assert shares == sorted(shares)
     assert 0 <= shares[0] < shares[-1] <= 1
     for life in evaluation.lives:

@@ -1,5 +1,7 @@
 """Scores, stages and the page, on lives whose predictions are made by hand."""
 
+from dataclasses import replace
+
 import numpy as np
 import pytest
 
@@ -30,8 +32,10 @@ def held_out(asset, duration, factor, members=("near", "silent")):
         members,
         np.stack([answers[name] for name in members], axis=1),
         np.tile([float(name == "near") for name in members], (duration, 1)),
+        np.empty((duration, 0)),
     )
-    return HeldOutLife(0, life, 2 * quantiles / factor)
+    by_age = replace(life, member_names=("lifetime",), member_quantiles=2 * quantiles[:, None] / factor)
+    return HeldOutLife(0, life, by_age, "near")
 
 
 @pytest.fixture
@@ -45,6 +49,7 @@ def test_every_life_counts_equally(evaluation):
     assert (scores.fused["error"], scores.fused["coverage"]) == pytest.approx((0.3, 0.5))
     assert scores.fused["precision"] == pytest.approx(0.4 * 1.3)
     assert (scores.age_only["error"], scores.members["silent"]["error"]) == pytest.approx((1, 1))
+    assert (scores.equal_pool["error"], scores.best_member["error"]) == pytest.approx((0.3, 0.3))
     lives = [life.predicted for life in evaluation.lives]
     fused = [(life, life.quantiles) for life in lives]
     assert stages.error_by_stage(fused) == pytest.approx(0.3)

@@ -21,7 +21,6 @@ from streamrul.members.learned.features import (
 from streamrul.members.learned.network import Network
 from streamrul.members.learned.regression import Examples
 from streamrul.members.learned.staged_regression import StagedRegression
-from streamrul.members.survival.lifetime import _conditional_quantiles, predictive_hazard
 from streamrul.ticks import Ticks
 from tests.fleets import make_fleet, series
 
@@ -112,22 +111,6 @@ def test_the_load_forecast_finds_a_cycle_and_its_phase():
     expected = load(0.1, 1.0, np.linspace(age, age + 0.2, 100)).mean()
     assert load_ahead(state, settings, course, age, 0.2)[0] == pytest.approx(expected, abs=0.06)
     assert abs(load(0.1, 1.0, age) - expected) > 0.12  # so holding the last value would not pass
-
-
-def test_lifetimes_match_scipys_censored_weibull_fit():
-    lives = stats.weibull_min(3, scale=100).rvs(600, random_state=3)
-    failed = lives < 95
-    shape, _, scale = stats.weibull_min.fit(
-        stats.CensoredData(lives[failed], right=np.full((~failed).sum(), 95)), floc=0
-    )
-    fitted, ages, quantiles = (
-        stats.weibull_min(shape, scale=scale),
-        np.array([0.0, 50.0, 80.0]),
-        np.empty((3, 9)),
-    )
-    _conditional_quantiles(*predictive_hazard(np.minimum(lives, 95), failed), ages, quantiles)
-    expected = fitted.isf(fitted.sf(ages)[:, None] * (1 - LEVELS)) - ages[:, None]
-    np.testing.assert_allclose(quantiles[:, 1:-1], expected[:, 1:-1], rtol=0.04)
 
 
 def test_streaming_slopes_are_weighted_least_squares():

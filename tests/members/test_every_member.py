@@ -18,6 +18,18 @@ from streamrul.training.history import segment
 from tests.fleets import fitted, make_readings, moved, published, series
 
 pytestmark = pytest.mark.parametrize("kind", KINDS)
+# Those that do not follow the wear closely, or that assume another shape of curve than this fleet's.
+MOST_ERROR = {
+    "lifetime": 0.33,
+    "hazard": 0.33,
+    "trend": 0.28,
+    "particles": 0.26,
+    "semi_markov": 0.21,
+    "crack_particles": 0.19,
+    "fuzzy_similarity": 0.16,
+    "brownian_reference": 0.15,
+    "bayesian_exponential": 0.15,
+}
 
 
 def assert_sound(updates, answers=0.5):
@@ -35,7 +47,7 @@ def test_quantiles_are_ordered_finite_and_near_the_truth(kind, direction):
     fleet, model = fitted(kind, direction)
     live = make_readings(6, 1, direction)
     assert_sound(Engine(fleet, model).step(live))
-    assert error_of(predict(fleet, model, [live]), kind) < 0.8
+    assert error_of(predict(fleet, model, [live]), kind) < MOST_ERROR.get(kind, 0.06)
 
 
 def test_missing_values(kind):

@@ -113,7 +113,7 @@ class LearnedMember(CompiledMember):
 
 def _spread_over(ages: Array, end: float, count: int) -> Array:
     """Ticks to learn from: half evenly in time, half evenly in number."""
-    shares = np.linspace(0.0, 1.0, max(round(count / 2 * ages[-1] / end), 2))
+    shares = np.linspace(0.0, 1.0, max(round(count / 2 * (ages[-1] - ages[0]) / end), 2))
     by_time = np.searchsorted(ages, ages[0] + shares * (ages[-1] - ages[0]))
     by_number = (shares + 0.5 / len(shares)) * (len(ages) - 1)
     return np.unique(np.minimum(np.r_[by_time, by_number.astype(int)], len(ages) - 1))

@@ -186,7 +186,7 @@ def _step(
 
 @kernel
 def _start_again(
-    model: _Model, sensor: Array, likelihood: Array, cloud: Array, table: Array, key: int, cells: Array
+    model: _Model, sensor: Array, likelihood: Array, cloud: Array, table: Array, key: np.uint64, cells: Array
 ) -> None:
     """Too many readings in a row fit no particle: scatter the cloud around the latest."""
     best = np.argmax(likelihood)

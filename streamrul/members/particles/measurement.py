@@ -12,7 +12,9 @@ NETWORKS, UNITS, SUB_ENSEMBLES, RESAMPLES = 200, 5, 20, 1000
 FEWEST_PAIRS = 20
 _TABLE_POINTS = 128
 _GROUPS = 96  # neighbouring pairs are trained on as one, by their means and number
-_ITERATIONS = 25
+_MOST_ITERATIONS = 400
+_SETTLED = 1e-4  # a network is trained once a step gains less than this, in squared units of the noise
+_STUCK = 1e9  # or once this much damping finds no better weights
 _DECAY = 0.1  # on the squared weights, against squared errors in units of the noise
 
 
@@ -83,24 +85,35 @@ def train_networks(
     x, y = x_sums / np.maximum(counts, 1.0), y_sums / np.maximum(counts, 1.0)
     trust = np.sqrt(counts / noise)
 
-    def cost(weights: Array) -> Array:
-        return ((trust * (y - _forward(weights, x)[0])) ** 2).sum(axis=1) + decay * (weights**2).sum(axis=1)
-
     weights = _initial_weights(len(bags), random)
-    costs, damping, identity = cost(weights), np.full(len(bags), 100.0), np.eye(weights.shape[1])
-    for _ in range(_ITERATIONS):
-        output, hidden = _forward(weights, x)
-        slope = (1.0 - hidden**2) * weights[:, 2 * UNITS : -1, None]
-        jacobian = np.concatenate([slope * x[:, None], slope, hidden, np.ones_like(x)[:, None]], axis=1)
-        jacobian *= trust[:, None]
-        curvature = jacobian @ jacobian.transpose(0, 2, 1) + (decay + damping)[:, None, None] * identity
-        descent = jacobian @ (trust * (y - output))[:, :, None] - decay * weights[:, :, None]
-        tried = weights + np.linalg.solve(curvature, descent)[:, :, 0]
-        tried_costs = cost(tried)
-        better = tried_costs < costs
-        weights[better], costs[better] = tried[better], tried_costs[better]
-        damping *= np.where(better, 0.3, 5.0)
+    costs, damping = _cost(weights, x, y, trust, decay), np.full(len(bags), 100.0)
+    going = np.arange(len(bags))
+    for _ in range(_MOST_ITERATIONS):
+        own = x[going], y[going], trust[going], decay
+        tried = weights[going] + _step(weights[going], damping[going], *own)
+        gain = costs[going] - _cost(tried, *own)
+        better = gain > 0.0
+        weights[going[better]] = tried[better]
+        costs[going[better]] -= gain[better]
+        damping[going] *= np.where(better, 0.3, 5.0)
+        going = going[np.where(better, gain > _SETTLED, damping[going] < _STUCK)]
+        if not len(going):
+            break
     return level + spread * _forward(weights, np.tile((grid - centre) / reach, (len(bags), 1)))[0]
+
+
+def _cost(weights: Array, x: Array, y: Array, trust: Array, decay: float) -> Array:
+    return np.asarray(((trust * (y - _forward(weights, x)[0])) ** 2).sum(1) + decay * (weights**2).sum(1))
+
+
+def _step(weights: Array, damping: Array, x: Array, y: Array, trust: Array, decay: float) -> Array:
+    output, hidden = _forward(weights, x)
+    slope = (1.0 - hidden**2) * weights[:, 2 * UNITS : -1, None]
+    jacobian = np.concatenate([slope * x[:, None], slope, hidden, np.ones_like(x)[:, None]], axis=1)
+    jacobian *= trust[:, None]
+    ridge = (decay + damping)[:, None, None] * np.eye(weights.shape[1])
+    descent = jacobian @ (trust * (y - output))[:, :, None] - decay * weights[:, :, None]
+    return np.asarray(np.linalg.solve(jacobian @ jacobian.transpose(0, 2, 1) + ridge, descent)[:, :, 0])
 
 
 def _initial_weights(networks: int, random: np.random.Generator) -> Array:

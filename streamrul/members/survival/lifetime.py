@@ -1,5 +1,7 @@
 """RUL from age alone: a Weibull or log-normal life, fitted with censoring and averaged over its doubt."""
 
+from collections.abc import Sequence
+
 import numpy as np
 
 from streamrul.arrays import Array, Arrays
@@ -7,11 +9,16 @@ from streamrul.channels import Context
 from streamrul.compiled import kernel
 from streamrul.distributions import LEVELS
 from streamrul.errors import CannotLearn
-from streamrul.history import History
+from streamrul.history import History, Life
 from streamrul.members.base import CompiledMember, Member
+from streamrul.members.common.knots import read_line
 from streamrul.ticks import Ticks
 
-_TABLE_POINTS = 512
+NEEDED = -np.log1p(-LEVELS)
+"""The cumulative hazard from now to each quantile."""
+_TABLE_POINTS, _MOST_AGES, _GRID = 512, 150, 36
+_WIDEST = 1.5  # a table for this spread already reaches e^22 either way
+_SPREADS = 0.005, 8.0  # of log life: the range searched
 # The prior on the spread of log life: it decides for one or two lives, and fades after that.
 _TYPICAL_SPREAD, _SPREAD_DOUBT = 0.2, 0.9
 
@@ -19,65 +26,74 @@ _TYPICAL_SPREAD, _SPREAD_DOUBT = 0.2, 0.9
 class Lifetime(CompiledMember):
     @classmethod
     def learn(cls, context: Context, settings: Member.Settings, history: History) -> Arrays:
-        lives = [life for life in history.lives if life.duration > 0]
-        failed = np.array([life.failed for life in lives], bool)
-        if not failed.any():
-            raise CannotLearn("it needs a life that ended in failure")
-        ages, hazard = predictive_hazard(np.array([life.duration for life in lives]), failed)
+        ages, hazard = predictive_hazard(history.lives)
         return {"ages": ages, "hazard": hazard}
 
     def step(self, state: Arrays, ticks: Ticks, quantiles: Array) -> None:
         _conditional_quantiles(self.learned["ages"], self.learned["hazard"], ticks.age, quantiles)
 
 
-def predictive_hazard(durations: Array, failed: Array) -> tuple[Array, Array]:
+def predictive_hazard(lives: Sequence[Life]) -> tuple[Array, Array]:
     """Ages, and the cumulative hazard of the posterior predictive life at each."""
-    from scipy.special import log_ndtr, logsumexp
+    from scipy.special import logsumexp
 
-    def log_survival(score: Array) -> Array:
-        return np.stack([-np.exp(np.minimum(score, 50.0)), log_ndtr(-score)])
+    lives = [life for life in lives if life.duration > (0.0 if life.failed else life.first_seen)]
+    if not any(life.failed for life in lives):
+        raise CannotLearn("it needs a life that ended in failure")
+    failures = _tally([life.duration for life in lives if life.failed])
+    survivors = _tally([life.duration for life in lives if not life.failed])
+    # A life first seen in mid-life is in the history only because it had lasted until then.
+    entrants = _tally([life.first_seen for life in lives if 0 < life.first_seen < life.duration])
 
-    logs = np.log(durations)
-    centre, count = logs[failed].mean(), failed.sum()
-    rough = max(logs.std(), 0.02) if count > 2 else _TYPICAL_SPREAD
-    reach = min(1.0, 4.0 / np.sqrt(count) + 2.0 * (1.0 - failed.mean()))
-    location, spread = (
-        grid.ravel()
-        for grid in np.meshgrid(
-            centre + rough * (0.25 + 4.0 * reach * np.linspace(-1, 1, 81)),
-            rough * np.exp(2.0 * reach * np.linspace(-1, 1, 41)),
+    def posterior_at(location: Array, spread: Array) -> Array:
+        """[family, point], in logs."""
+        score = np.minimum((failures[0][:, None] - location) / spread, 50.0)
+        density = np.stack([score - np.exp(score), -0.5 * score**2 - 0.5 * np.log(2 * np.pi)])
+        found = failures[1] @ (density - np.log(spread))
+        for (logs, counts), sign in ((survivors, 1.0), (entrants, -1.0)):
+            found += sign * counts @ _log_survival((logs[:, None] - location) / spread)
+        # The prior is flat in the location, and grid points stand for more of it where the spread is wide.
+        found += np.log(spread) - 0.5 * (np.log(spread / _TYPICAL_SPREAD) / _SPREAD_DOUBT) ** 2
+        return np.asarray(found - logsumexp(found))
+
+    centre = failures[1] @ failures[0] / failures[1].sum()
+    # The typical life lies so many spreads past the failures seen: many, where they are rare.
+    box = np.array([[-8.0, 16.0], np.log(_SPREADS)])
+    for _ in range(3):  # each grid closes in on the likely part of the last
+        points = np.array(
+            [grid.ravel() for grid in np.meshgrid(*(np.linspace(*ends, _GRID) for ends in box))]
         )
-    )
-    score = (logs[:, None] - location) / spread
-    bounded = np.minimum(score[failed], 50.0)
-    density = np.stack([bounded - np.exp(bounded), -0.5 * score[failed] ** 2 - 0.5 * np.log(2 * np.pi)])
-    posterior = (density - np.log(spread)).sum(1) + log_survival(score[~failed]).sum(1)
-    posterior -= 0.5 * (np.log(spread / _TYPICAL_SPREAD) / _SPREAD_DOUBT) ** 2
-    posterior -= logsumexp(posterior)
+        spread = np.exp(points[1])
+        location = centre + points[0] * spread
+        posterior = posterior_at(location, spread)
+        likely, cell = posterior.max(0) > posterior.max() - 10.0, np.diff(box)[:, 0] / (_GRID - 1)
+        box = np.column_stack([points[:, likely].min(1) - cell, points[:, likely].max(1) + cell])
 
-    likely = posterior.max(0) > posterior.max() - 12.0
-    width = max(float((np.exp(posterior).sum(0) * spread).sum()), rough)
-    log_ages = centre + width * 2.0 * np.sinh(np.linspace(-2.7, 2.7, _TABLE_POINTS))
-    survival = log_survival((log_ages[:, None] - location[likely]) / spread[likely])
+    width = float(np.exp(posterior).sum(0) @ spread)
+    log_ages = centre + min(width, _WIDEST) * 2.0 * np.sinh(np.linspace(-2.7, 2.7, _TABLE_POINTS))
+    survival = _log_survival((log_ages[:, None] - location[likely]) / spread[likely])
     hazard = -logsumexp(survival + posterior[:, None, likely], axis=(0, 2))
     hazard = np.maximum.accumulate(hazard - hazard[0]) + 1e-12 * np.arange(1, _TABLE_POINTS + 1)
     return np.r_[0.0, np.exp(log_ages)], np.r_[0.0, hazard]
 
 
+def _tally(ages: Sequence[float]) -> tuple[Array, Array]:
+    """Log ages and how many lives each stands for: neighbours are pooled, so a large fleet costs no more."""
+    logs = np.sort(np.log(ages))
+    groups = np.array_split(logs, min(len(logs), _MOST_AGES)) if len(logs) else []
+    return np.array([group.mean() for group in groups]), np.array([float(len(group)) for group in groups])
+
+
+def _log_survival(score: Array) -> Array:
+    """Of a Weibull and of a log-normal life."""
+    from scipy.special import log_ndtr
+
+    return np.stack([-np.exp(np.minimum(score, 50.0)), log_ndtr(-score)])
+
+
 @kernel
 def _conditional_quantiles(ages: Array, hazard: Array, now: Array, quantiles: Array) -> None:
-    last = len(ages) - 1
-    final_rate = (hazard[last] - hazard[last - 1]) / (ages[last] - ages[last - 1])
     for tick in range(len(now)):
-        age = now[tick]
-        cell = min(max(np.searchsorted(ages, age), 1), last)
-        rate = (hazard[cell] - hazard[cell - 1]) / (ages[cell] - ages[cell - 1])
-        spent = hazard[cell] - rate * (ages[cell] - age)
+        spent = read_line(ages, hazard, now[tick])
         for level in range(len(LEVELS)):
-            needed = -np.log1p(-LEVELS[level])  # H(age + q) - H(age) = -ln(1 - p)
-            if age >= ages[last]:
-                quantiles[tick, level] = needed / final_rate
-                continue
-            cell = min(np.searchsorted(hazard, spent + needed), last)
-            rate = (hazard[cell] - hazard[cell - 1]) / (ages[cell] - ages[cell - 1])
-            quantiles[tick, level] = max(ages[cell] - (hazard[cell] - spent - needed) / rate - age, 0.0)
+            quantiles[tick, level] = max(read_line(hazard, ages, spent + NEEDED[level]) - now[tick], 0.0)

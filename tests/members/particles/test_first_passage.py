@@ -39,7 +39,7 @@ def test_a_mixture_of_closed_forms_has_the_right_quantiles(diffusion):
     diffusions = np.full(count, diffusion, np.float32)
     mix_closed_forms(distance, rate, diffusions, weights, lattice_scores(count)[1], *scratch, cdf)
     reached = inverse_gaussian(distance, rate, diffusion).cdf(quantiles_of(cdf)[:, None]) @ weights
-    assert reached == pytest.approx(LEVELS, abs=0.01)
+    assert (np.abs(reached - LEVELS) < np.minimum(0.01, 0.3 * np.minimum(LEVELS, 1 - LEVELS))).all()
 
 
 def test_waiting_conditions_on_survival():

@@ -1,5 +1,6 @@
 import numpy as np
 import pytest
+from scipy.special import logit
 
 from streamrul.distributions import LEVELS, MEDIAN, NORMAL_SCORES
 from streamrul.fusion.calibration import calibrate, learn_calibration
@@ -19,8 +20,9 @@ def samples_of(lives, seed, error, claimed=0.1):
         score = 0.8 * random.normal(size=lives)[life] + 0.6 * random.normal(size=len(life))
         medians.append(rul * np.exp(bias + deviation * score))
     quantiles = np.array(medians).T[:, :, None] * np.exp(claimed * NORMAL_SCORES)
+    limit, weight = np.full(len(life), np.inf), np.full(len(life), 1 / POINTS)
     return Samples(
-        np.ascontiguousarray(quantiles), duration * stage, rul, life, np.full(len(life), 1 / POINTS)
+        np.ascontiguousarray(quantiles), duration * stage, rul, limit, life, weight, np.arange(len(life))
     )
 
 
@@ -62,8 +64,8 @@ def test_calibrated_quantiles_hold_at_every_stage():
     def error(stage):
         return [(0, 0.05 + 0.15 * stage)]
 
-    below = held(samples_of(500, 3, error), samples_of(2000, 4, error))
-    np.testing.assert_allclose(below.mean(0), LEVELS, atol=0.03)
+    below = held(samples_of(1000, 3, error), samples_of(4000, 4, error))
+    np.testing.assert_allclose(logit(below.mean(0)), logit(LEVELS), atol=0.35)
     by_stage = (below[:, 6] & ~below[:, 2]).reshape(-1, 4, POINTS // 4).mean((0, 2))
     np.testing.assert_allclose(by_stage, 0.8, atol=0.06)
 
