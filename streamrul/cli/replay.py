@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, Annotated, BinaryIO
 
 import typer
 
+from streamrul.cli.inputs import TOPIC_HELP, open_inputs
 from streamrul.cli.options import ConfigArgument, FleetOption, ModelsOption, WorkersOption, worker_count
 from streamrul.cli.output import refuse_overwriting, written
 
@@ -20,8 +21,10 @@ _NAMED_REJECTIONS = 5
 def replay(
     config: ConfigArgument,
     files: Annotated[
-        list[Path],
-        typer.Argument(metavar="FILE...", help="Files, folders or patterns; - is standard input."),
+        list[str],
+        typer.Argument(
+            metavar="FILE...", help=f"Files, folders or patterns; - is standard input. {TOPIC_HELP}"
+        ),
     ],
     fleet: FleetOption = None,
     models: ModelsOption = None,
@@ -34,8 +37,10 @@ def replay(
     """Run files through the engine and write the updates, by default as JSON Lines on standard output."""
     from streamrul.config.load import load_config
 
-    chosen = load_config(config).fleet(fleet)
+    settings = load_config(config)
+    chosen = settings.fleet(fleet)
     refuse_overwriting(out, [config, *files])
+    inputs = open_inputs(files, settings, chosen, is_history=False)
 
     from streamrul.cli.progress import in_bytes, progress_bar
     from streamrul.engine.engine import Engine
@@ -59,7 +64,7 @@ def replay(
                     _tell(_described(rejection))
 
     with written(out) as sink, progress_bar(hidden=sink.isatty() or not sys.stderr.isatty()) as progress:
-        _write(counted(play(engine, read_files(files, chosen, in_bytes(progress, "replaying")))), sink, out)
+        _write(counted(play(engine, read_files(inputs, chosen, in_bytes(progress, "replaying")))), sink, out)
     if rejected:
         counts = ", ".join(f"{count} {reason}" for reason, count in rejected.most_common())
         hint = "; each asset's rows must be in time order, or see `lateness`" if rejected["late"] else ""

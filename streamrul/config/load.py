@@ -49,7 +49,7 @@ def load_config(path: str | Path, environment: Mapping[str, str] | None = None) 
         raw = Path(path).read_bytes()
         encoding = "utf-16" if raw[:2] in (b"\xff\xfe", b"\xfe\xff") else "utf-8-sig"
         tables = tomllib.loads(raw.decode(encoding))
-        _apply_environment(tables, os.environ if environment is None else environment)
+        apply_environment(tables, os.environ if environment is None else environment)
         return parse_config(tables)
     except OSError as error:
         raise InputError(f"{path}: {error.strerror}") from None
@@ -137,7 +137,7 @@ def _merge(base: Mapping[str, Any], over: Mapping[str, Any]) -> dict[str, Any]:
     return merged
 
 
-def _apply_environment(tables: dict[str, Any], environment: Mapping[str, str]) -> None:
+def apply_environment(tables: dict[str, Any], environment: Mapping[str, str]) -> None:
     for variable, text in sorted(environment.items()):
         if not variable.startswith(_ENVIRONMENT_PREFIX) or "__" not in variable:
             continue

@@ -9,12 +9,14 @@ from pathlib import Path
 
 from streamrul.config.fleet import Fleet
 from streamrul.errors import InputError
+from streamrul.formats.files.feed import Feed
 from streamrul.formats.files.finding import find_files
 from streamrul.formats.files.reader import read_files
 from streamrul.formats.files.source import size_of
 from streamrul.guessing.composing import compose
-from streamrul.guessing.draft import Draft, Line
+from streamrul.guessing.draft import Draft, Line, Lines
 from streamrul.guessing.files import fleet_name, sort_files
+from streamrul.guessing.topic_sample import write_sample
 from streamrul.guessing.trial import Trial, collected_notes, try_out
 from streamrul.guessing.wear import guess_wear
 from streamrul.records import Readings
@@ -57,13 +59,29 @@ def guess(given: Sequence[str | Path]) -> Guess:
             raise InputError(str(error).replace(str(copy), name)) from None
 
 
-def _guess(paths: list[Path], origin: str) -> Guess:
+def guess_from_topics(feeds: Sequence[Feed], connections: dict[str, Lines], settings: Lines) -> Guess:
+    """`connections` and `settings` say how the topics were read, and go into the config."""
+    origin, topics = ", ".join(map(str, feeds)), [feed.topic for feed in feeds]
+    settings = {"topics": Line(list(dict.fromkeys(topics)))} | settings
+    with tempfile.TemporaryDirectory() as folder:
+        with (copy := Path(folder) / f"{topics[0]}.jsonl").open("wb") as file:
+            for feed in feeds:
+                write_sample(feed, file)
+        try:
+            return _guess([copy], origin, Draft("", settings, connections=connections))
+        except InputError as error:
+            raise InputError(str(error).replace(str(copy), f"the sample of {origin}")) from None
+
+
+def _guess(paths: list[Path], origin: str, known: Draft | None = None) -> Guess:
     kinds = sort_files(paths)
     if kinds[0].shape.holds in ("assets", "nothing"):
         raise InputError(
             f"none of the files holds readings, a log or lives; {kinds[0].shape.own['holds'].note}"
         )
     draft, trials = compose(fleet_name(paths), kinds), []
+    if known:
+        draft.settings, draft.connections = known.settings | draft.settings, known.connections
     for part in [*draft.parts] or [None]:
         # The real reader has the last word, so what is printed is known to read these files.
         with collected_notes():

@@ -37,6 +37,7 @@ class Draft:
     categories: Lines = field(default_factory=dict)
     sources: list[Lines] = field(default_factory=list)
     parts: dict[str, Part] = field(default_factory=dict)
+    connections: dict[str, Lines] = field(default_factory=dict)  # [kafka] and [registry], where known
     findings: list[str] = field(default_factory=list)  # of running it
 
     def fleet(self, part: str | None = None) -> Fleet:
@@ -66,7 +67,8 @@ class Draft:
             f"# Made by `streamrul init` from {_plain(origin)}.\n"
             "# Confirm each line marked GUESS; the others were read off the data.",
             "\n".join(found),
-            '# Only `streamrul run` needs a broker.\n# [kafka]\n# bootstrap = "127.0.0.1:9092"',
+            "\n\n".join(_section(f"[{key}]", lines) for key, lines in self.connections.items())
+            or '# Only `streamrul run` needs a broker.\n# [kafka]\n# bootstrap = "127.0.0.1:9092"',
             _section(f"[{table}]", settings),
             _section(f"# Our name = your column or field.\n[{table}.fields]", fields),
             _section(

@@ -37,7 +37,8 @@ class Records(NamedTuple):
 
 @dataclass(frozen=True)
 class Feed:
-    name: str
+    name: str  # as the user wrote it
+    topic: str
     batches: Callable[[], Iterator[Records]]  # each call reads from the start; no batch is empty
     schemas: Schemas | None
 

@@ -117,9 +117,10 @@ class MessageDecoder:
         parts, start = [], 0
         while start < len(values):
             unpacked = self._unpacker.unpack_values(values[start:], batch.headers[start:])
-            part = _Batch(unpacked, *(column[start : start + len(unpacked)] for column in batch[1:]))
+            own = slice(start, start + len(unpacked))
+            part = _Batch(unpacked, batch.keys[own], batch.timestamps_ms[own], batch.headers[own])
             parts.append((start, self._decode(part)))
-            start += len(unpacked)
+            start = own.stop
         self._unpacker.finish()
         return _joined_parts(parts)
 
@@ -397,9 +398,12 @@ def _joined_parts(parts: list[tuple[int, Decoded]]) -> Decoded:
     if len(parts) == 1:
         return parts[0][1]
     own = [part.readings for _, part in parts]
-    columns = ([getattr(it, name) for it in own] for name in ("time", "values", "event", "age", "stamped"))
+    time, values, event, age, stamped = (
+        np.concatenate([getattr(it, name) for it in own])
+        for name in ("time", "values", "event", "age", "stamped")
+    )
     return Decoded(
-        Readings([asset for it in own for asset in it.assets], *map(np.concatenate, columns)),
+        Readings([asset for it in own for asset in it.assets], time, values, event, age, stamped),
         np.concatenate([start + part.message for start, part in parts]),
         [replace(bad, index=start + bad.index) for start, part in parts for bad in part.bad],
     )

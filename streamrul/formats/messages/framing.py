@@ -48,6 +48,8 @@ def _in_headers(headers: Headers, part: Part) -> Frame | None:
     for header, kind in (("globalId", "global id"), ("contentId", "id")):
         if (number := last.get(f"apicurio.{part}.{header}")) and len(number) <= 8:
             message = (last.get(f"apicurio.{part}.msgType") or b"").decode(errors="replace")
+            if message == "com.google.protobuf.DynamicMessage":  # which Apicurio reads as the first type
+                message = ""
             return Frame(SchemaId(kind, str(int.from_bytes(number))), 0, message)  # type: ignore[arg-type]
     return None
 

@@ -1,6 +1,7 @@
 """From a schema's text to its reader. fastavro and protobuf are an extra, so they are imported late."""
 
 import importlib.util
+from collections.abc import Callable
 
 from streamrul.errors import InputError
 from streamrul.formats.cells import BadValue
@@ -21,15 +22,19 @@ def reader_of(language: str, text: str, references: References, effort: Effort) 
     from streamrul.formats.messages.schemas.avro import AvroReader
     from streamrul.formats.messages.schemas.protobuf import ProtobufReader
 
-    kind = {"AVRO": AvroReader, "PROTOBUF": ProtobufReader, "JSON": JsonReader}.get(language)
-    if kind is None:
+    kinds: dict[str, Callable[..., Reader]] = {
+        "AVRO": AvroReader,
+        "PROTOBUF": ProtobufReader,
+        "JSON": JsonReader,
+    }
+    if language not in kinds:
         raise bad_schema(f"{language!r} is not Avro, Protobuf or JSON Schema")
     size = sum(map(len, (text, *references.values())))
     if size > MOST_SCHEMA_BYTES:
         raise bad_schema(f"with its references it has more than {MOST_SCHEMA_BYTES} bytes")
     effort.spend(_LEAST_EFFORT + size // 1000)
     try:
-        return kind(text, references, effort)  # type: ignore[no-any-return]
+        return kinds[language](text, references, effort)
     except (BadValue, MemoryError):
         raise
     except KeyError as error:

@@ -1,6 +1,6 @@
 """From values and keys that a schema describes to documents, as JSON would have given them."""
 
-from collections.abc import Awaitable, Callable, Sequence
+from collections.abc import Callable, Coroutine, Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -24,7 +24,7 @@ _NOT_YET = BadValue("unknown_schema", "the registry has not been asked")
 class SchemasNeeded(Exception):
     """Nothing was decoded. Await `fetch`, which may raise `RegistryDown`, and try again."""
 
-    def __init__(self, fetch: Callable[[], Awaitable[None]]) -> None:
+    def __init__(self, fetch: Callable[[], Coroutine[Any, Any, None]]) -> None:
         self.fetch = fetch
 
 
