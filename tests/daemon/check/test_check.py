@@ -173,10 +173,8 @@ def test_a_broker_that_gives_out_an_address_that_fails_is_named(noida, logs):
         site.kafka["guarantee"] = "at_least_once"
         with socket.socket() as closed:
             closed.bind(("127.0.0.1", 0))
-            proxy._port = closed.getsockname()[1]  # the one that it puts in its answers
-            assert said(
-                checked(site), "problem connection", f"127.0.0.1:{proxy._port}", "advertised.listeners"
-            )
+            port = proxy.ports[noida.port] = closed.getsockname()[1]
+            assert said(checked(site), "problem connection", f"127.0.0.1:{port}", "advertised.listeners")
 
 
 def test_another_application_in_the_group_and_state_that_deletes_by_age(kafka, logs):
