@@ -119,6 +119,8 @@ def test_without_a_broker_it_runs_in_process_for_the_duration(tmp_path):
     assert "Status page: http://127.0.0.1:" in out
     assert "\x1b" not in out
     assert set(re.findall(r"(?m)^(\S+) .* RUL \d.* interval \d.* weights \d+% \w+", out)) == set(CASES)
+    assert re.search(r"(?m)^indicator +machine-\d +stopped +RUL \d", out)
+    assert re.search(r"(?m)^capacitor +capacitor-0 .* RUL \d.* esr sensor frozen$", out)
 
 
 def test_the_feed_renews_assets_and_sends_each_reading_once():

@@ -7,21 +7,23 @@ from collections.abc import Iterator
 import polars as pl
 
 from streamrul.cli.showcase.fleets import HISTORY_SEED, DemoFleet
-from streamrul_simulators import CASES, simulate
+from streamrul_simulators import CASES
 
 ASSETS = 12  # per fleet
 SECONDS_PER_LIFE = 60.0
+_LIVES_AT_ONCE = 10  # these share a pattern of stops
 _GOLDEN = 0.618034  # its multiples spread evenly, however few are taken
 
 
 class _Asset:
     def __init__(self, fleet: DemoFleet, number: int) -> None:
         self.name = f"{CASES[fleet.case].noun}-{number}"
-        self.failures: deque[float] = deque(maxlen=8)
+        self.failures: deque[float] = deque(maxlen=2 * _LIVES_AT_ONCE)
         self._fleet = fleet
+        self._trouble = () if number else fleet.trouble
         self._seeds: Iterator[int] = itertools.count(HISTORY_SEED + 1 + number, ASSETS)
         self._head_start = 0.1 + 0.8 * ((0.7 + number * _GOLDEN) % 1)  # in lives
-        self._unsent = self._new_life(0.0)
+        self._unsent = self._new_lives(0.0)
 
     def due(self, seconds: float) -> Iterator[pl.DataFrame]:
         now = (self._head_start + seconds / SECONDS_PER_LIFE) * self._fleet.typical_life
@@ -29,12 +31,12 @@ class _Asset:
             yield self._unsent[:count]
             self._unsent = self._unsent[count:]
             if self._unsent.is_empty():
-                self._unsent = self._new_life(self.failures[-1] + self._fleet.interval)
+                self._unsent = self._new_lives(self.failures[-1] + self._fleet.interval)
 
-    def _new_life(self, start: float) -> pl.DataFrame:
-        life = simulate(self._fleet.case, 1, next(self._seeds), interval=self._fleet.interval)
-        self.failures.append(start + life.lives["failure"][0])
-        return life.frame.with_columns(asset=pl.lit(self.name), time=pl.col("time") + start)
+    def _new_lives(self, start: float) -> pl.DataFrame:
+        drawn = self._fleet.simulate(1, next(self._seeds), lives=_LIVES_AT_ONCE, trouble=self._trouble)
+        self.failures.extend(start + drawn.lives["failure"])
+        return drawn.frame.with_columns(asset=pl.lit(self.name), time=pl.col("time") + start)
 
 
 class Feed:

@@ -3,12 +3,14 @@
 import json
 from collections.abc import Callable
 from dataclasses import dataclass
+from typing import Any
 
 from streamrul.config.load import Config
 from streamrul.engine.model import FleetModel
 from streamrul.training.fit import fit_fleet
-from streamrul_simulators import CASES, simulate
+from streamrul_simulators import CASES, Simulation, simulate
 from streamrul_simulators.producer import topics_of
+from streamrul_simulators.stops import SPEED
 
 HISTORY_SEED = 0
 
@@ -20,21 +22,41 @@ class DemoFleet:
     typical_life: float
     interval: float
     members: tuple[str, ...]  # as in the config
+    stops: str | None = None
+    trouble: tuple[str, ...] = ()  # in each life of its first asset
 
     @property
     def topics(self) -> list[str]:
         return topics_of(self.case, CASES[self.case].sparse)
+
+    def simulate(self, assets: int, seed: int, **options: Any) -> Simulation:
+        return simulate(self.case, assets, seed, interval=self.interval, stops=self.stops, **options)
 
 
 _STACK_FILTERS = (
     'soh_particles = { kind = "particles", signal = "soh" }',
     'voltage_particles = { kind = "particles", signal = "voltage" }',
 )
+_RUNNING = f'signals.{SPEED}.role = "condition"\nrunning = {{ signal = "{SPEED}", above = 100 }}\n'
 FLEETS = (
     DemoFleet("fuel-cell", 20, 1000, 10, _STACK_FILTERS),
-    DemoFleet("capacitor", 12, 14_500, 250, ("kalman_drift = {}", "fuzzy_similarity = {}")),
+    DemoFleet(
+        "capacitor",
+        12,
+        14_500,
+        250,
+        ("kalman_drift = {}", "fuzzy_similarity = {}"),
+        trouble=("frozen-for-good",),
+    ),
     DemoFleet("filter", 16, 125, 0.25, ("bayesian_exponential = {}", "trajectory_similarity = {}")),
-    DemoFleet("indicator", 6, 1850, 10, ("brownian_reference = {}", "kalman_drift = {}", "lifetime = {}")),
+    DemoFleet(
+        "indicator",
+        6,
+        3000,
+        10,
+        ("brownian_reference = {}", "kalman_drift = {}", "lifetime = {}"),
+        stops="shifts",
+    ),
     DemoFleet("crack", 20, 145, 1, ("crack_particles = {}", "trajectory_similarity = {}", "lifetime = {}")),
 )
 
@@ -42,7 +64,7 @@ FLEETS = (
 def fleet_tables() -> str:
     return "".join(
         f'[fleets.{fleet.case}]\npreset = "{fleet.case}"\ntopics = {json.dumps(fleet.topics)}\n'
-        f"members = {{ {', '.join(fleet.members)} }}\n"
+        f"members = {{ {', '.join(fleet.members)} }}\n{_RUNNING if fleet.stops else ''}"
         for fleet in FLEETS
     )
 
@@ -56,6 +78,6 @@ def fit_models(config: Config, progress: Callable[[str, float], None]) -> dict[s
 
         tell("fitting", 0.0)
         fleet = config.fleet(demo.case)
-        history = simulate(demo.case, demo.past_assets, HISTORY_SEED, interval=demo.interval, events=True)
+        history = demo.simulate(demo.past_assets, HISTORY_SEED, events=True)
         models[demo.case] = fit_fleet(fleet, [history.readings(fleet)], progress=tell)
     return models

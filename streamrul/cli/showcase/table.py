@@ -11,7 +11,7 @@ from rich.text import Text
 from streamrul.cli.showcase.feed import ASSETS, Feed
 
 _BEFORE_WEIGHTS = 56  # columns
-_STATUS_STYLES = {"healthy": "green", "degrading": "yellow", "failed": "bold red"}
+_STATUS_STYLES = {"healthy": "green", "degrading": "yellow", "failed": "bold red", "stopped": "blue"}
 
 
 class Latest:
@@ -35,32 +35,40 @@ class Latest:
         for column in columns:
             column.no_wrap = True
         table = Table(*columns, box=None, header_style="bold underline", padding=(0, 1, 0, 0), expand=True)
-        for _, asset, status, rul, interval, truth, weights in self._rows(per_fleet, width - _BEFORE_WEIGHTS):
+        rows = self._rows(per_fleet, width - _BEFORE_WEIGHTS)
+        for _, asset, status, rul, interval, truth, weights, faults in rows:
             styled = (Text(status, _STATUS_STYLES.get(status, "dim")), Text(rul, "bold"))
-            table.add_row(Text(asset), *styled, interval, Text(truth, "dim"), Text(weights))
+            last = Text(faults, "bold magenta") if faults else Text(weights)
+            table.add_row(Text(asset), *styled, interval, Text(truth, "dim"), last)
         return table
 
     def lines(self, per_fleet: int) -> Iterator[str]:
-        for fleet, asset, status, rul, interval, truth, weights in self._rows(per_fleet, sys.maxsize):
+        for fleet, asset, status, rul, interval, truth, weights, faults in self._rows(per_fleet, sys.maxsize):
             yield (
                 f"{fleet:<9}  {asset:<11}  {status:<10}  RUL {rul:<11}  80% interval {interval:<13}  "
-                f"true {truth:<6}  weights {weights}"
-            )
+                f"true {truth:<6}  weights {weights}  {faults}"
+            ).rstrip()
 
     def _rows(self, per_fleet: int, room: int) -> Iterator[tuple[str, ...]]:
         for feed in self._feeds:
             for asset in feed.assets[:per_fleet]:
                 update = self._updates[feed.case, asset]
                 rul = update["rul"]
+                stopped = "stopped" in update["flags"] and update["status"] != "failed"
                 yield (
                     feed.case,
                     asset,
-                    update["status"],
+                    "stopped" if stopped else update["status"],
                     f"{rul['p50']:,.0f} {update['unit']}" if rul else "-",
                     f"{rul['p10']:,.0f}-{rul['p90']:,.0f}" if rul else "-",
                     f"{abs(feed.true_rul(asset, update['time'])):,.0f}",
                     _weights(update["members"], room),
+                    _faults(update.get("sensor_faults", {})),
                 )
+
+
+def _faults(faults: dict[str, str]) -> str:
+    return ", ".join(f"{signal} sensor {fault.replace('_', ' ')}" for signal, fault in faults.items())
 
 
 def _weights(members: dict[str, Any], room: int) -> str:
