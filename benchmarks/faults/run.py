@@ -2,6 +2,7 @@
 
 import contextlib
 import sys
+from collections.abc import Iterable
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -37,7 +38,7 @@ class Result:
     differences: list[str]
 
 
-def run(folder: Path, faults: list[str], seed: int, guarantee: str, version: str) -> Result:
+def run(folder: Path, faults: Iterable[str], seed: int, guarantee: str, version: str) -> Result:
     with contextlib.ExitStack() as stack:
         cluster = stack.enter_context(KafkaCluster(3, version, _CLEANER))
         proxies = stack.enter_context(Proxies(cluster))
@@ -56,7 +57,7 @@ def run(folder: Path, faults: list[str], seed: int, guarantee: str, version: str
             trial.settle()
             for count, fault in enumerate(faults, 1):
                 strikes.append(trial.strike(fault))
-                print(f"{count}/{len(faults)} {strikes[-1]}", file=sys.stderr, flush=True)
+                print(f"{count} {strikes[-1]}", file=sys.stderr, flush=True)
         if feeder.failures:
             raise RuntimeError(f"Kafka did not take the input: {feeder.failures[0]}")
 

@@ -31,6 +31,7 @@ FAULTS = (
     "start_beside_frozen_broker",
     "restore_compacted",
 )
+ROUND = (*FAULTS, *("cut_connections", "elect_leaders") * 2)  # these are quick, and have many moments to hit
 _IN_FLIGHT_SECONDS = 1.0  # updates committed before a fault may be heard for this long after it
 
 
@@ -38,7 +39,7 @@ _IN_FLIGHT_SECONDS = 1.0  # updates committed before a fault may be heard for th
 class Strike:
     kind: str
     silence: float  # seconds: the longest that a subscriber heard nothing from some partition
-    own_silence: float  # the same, counted from when Kafka had recovered
+    own_silence: float  # the same, counted from when Kafka had recovered, or from the last kill
     restores: int
 
 
@@ -109,12 +110,9 @@ class Trial:
         self._mid_commit(self._proxies.cut)
 
     def elect_leaders(self) -> None:
-        """Every partition gets another leader, and so each coordinator moves. Then the state is read."""
+        """Every partition gets another leader, and so each coordinator moves."""
         move_leaders(self._cluster.bootstrap)
         self._recovered_at = time.monotonic()
-        self._wait_for_output()
-        if self._random.random() < 0.5:
-            self.join_and_leave()
 
     def restart_broker(self) -> None:
         node = self._any_node()
@@ -148,8 +146,9 @@ class Trial:
             records = read_topic(self._cluster.bootstrap, "streamrul-state-stacks")
             return sum(record.key() == b"owner" for record in records) == PARTITIONS
 
-        self._restart()  # so that each partition has had two owners
-        self._wait_for_output()
+        if len(self.started) == 1:  # no partition has had an earlier owner yet
+            self._restart()
+            self._wait_for_output()
         self.first.wait_for(is_compacted, "compaction", interval=2.0)
         self._restart()
 
@@ -159,6 +158,7 @@ class Trial:
 
     def _restart(self) -> None:
         self.first.kill()
+        self._recovered_at = time.monotonic()
         self.first = self._start(instance_id="a")
 
     def _leave(self, second: Process) -> None:
