@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, Annotated
 
 import typer
 
+from streamrul.cli.inputs import HISTORY_HELP, open_inputs
 from streamrul.cli.options import ConfigArgument, FleetOption, PairsOption, WorkersOption, worker_count
 from streamrul.cli.terminal import printable
 from streamrul.errors import InputError
@@ -22,7 +23,7 @@ _METRICS_PER_TABLE = 6  # so that a table fits 80 columns
 
 def evaluate(
     config: ConfigArgument,
-    history: Annotated[list[Path], typer.Argument(metavar="HISTORY...", help="Files of past lives.")],
+    history: Annotated[list[str], typer.Argument(metavar="HISTORY...", help=HISTORY_HELP)],
     folds: Annotated[int, typer.Option("--folds", metavar="N", min=2, help="Groups of assets.")] = 5,
     report: Annotated[
         Path | None, typer.Option("--report", metavar="FILE.html", help="Write a report with charts.")
@@ -43,11 +44,14 @@ def evaluate(
     from streamrul.evaluation.scores import document, score
     from streamrul.formats.files.reader import read_files, read_pairs
 
-    fleet = load_config(config).fleet(fleet_name)
-    _check_outputs([path for path in (report, json) if path], [config, *history, *([pairs] if pairs else [])])
+    settings = load_config(config)
+    fleet = settings.fleet(fleet_name)
+    _check_outputs(
+        [path for path in (report, json) if path], [config, *map(Path, history), *([pairs] if pairs else [])]
+    )
     with progress_bar() as progress:
         progress("reading the history", 0.0)
-        batches = list(read_files(history, fleet))
+        batches = list(read_files(open_inputs(history, settings, fleet, is_history=True), fleet))
         known_pairs = read_pairs(pairs) if pairs else None
         evaluation = cross_validate(fleet, batches, folds, known_pairs, worker_count(workers), progress)
         progress("scoring", 1.0)

@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
+from streamrul.cli.inputs import HISTORY_HELP, open_inputs
 from streamrul.cli.options import ConfigArgument, FleetOption, PairsOption, WorkersOption, worker_count
 from streamrul.cli.terminal import printable
 from streamrul.errors import InputError
@@ -13,7 +14,6 @@ from streamrul.errors import InputError
 if TYPE_CHECKING:
     from streamrul.engine.model import FleetModel
 
-_TOPIC = "kafka:"
 _LEAST_SKILL = 0.05  # less is chance, or what choosing the best of several members gains by itself
 
 
@@ -23,7 +23,7 @@ def fit(
         list[str],
         typer.Argument(
             metavar="HISTORY...",
-            help="Files of past lives; kafka: or kafka:TOPIC for the daemon's finished lives.",
+            help=HISTORY_HELP,
         ),
     ],
     out: Annotated[Path, typer.Option("--out", metavar="DIR", help="The models folder to write.")],
@@ -44,15 +44,10 @@ def fit(
     from streamrul.training.fit import fit_fleet
     from streamrul.training.store import save_model
 
-    files = [Path(entry) for entry in history if not entry.startswith(_TOPIC)]
-    topics = [entry.removeprefix(_TOPIC) or None for entry in history if entry.startswith(_TOPIC)]
+    inputs = open_inputs(history, settings, fleet, is_history=True)
     with progress_bar() as progress:
         reading = in_bytes(progress, "reading the history", 0.1)
-        batches = list(read_files(files, fleet, reading)) if files else []
-        for topic in topics:
-            from streamrul.daemon.lives_topic import read_lives
-
-            batches.append(read_lives(settings, fleet, topic))
+        batches = list(read_files(inputs, fleet, reading))
         known_pairs = read_pairs(pairs) if pairs else None
         model = fit_fleet(
             fleet,

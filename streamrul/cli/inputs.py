@@ -9,6 +9,7 @@ if TYPE_CHECKING:
     from streamrul.config.load import Config
 
 TOPIC_HELP = "Or kafka:TOPIC, with @FROM..UNTIL for some offsets or times."
+HISTORY_HELP = f"Files of past lives. {TOPIC_HELP} kafka: alone is the daemon's finished lives."
 
 
 def is_topic(argument: str | Path) -> bool:

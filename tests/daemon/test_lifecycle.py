@@ -5,11 +5,12 @@ import threading
 
 import pytest
 
+from streamrul.cli.inputs import open_inputs
 from streamrul.config.load import parse_config
 from streamrul.daemon import processor
-from streamrul.daemon.lives_topic import read_lives
 from streamrul.daemon.service import Daemon
 from streamrul.errors import InputError
+from streamrul.formats.files.reader import read_files
 from tests.brokers import PATIENCE, create_topics, produce, read_topic, wait_until
 from tests.daemon.harness import Process, Threaded, by_asset, logged, produce_by_asset, undisturbed, wearing
 from tests.daemon.proxy import PRODUCE, Proxy
@@ -68,7 +69,7 @@ def test_a_broker_that_is_down_at_first_and_again_later_is_waited_for(local_site
     site, messages = local_site, wearing(range(40))
     noida.stop()
     with pytest.raises(InputError, match="cannot read topic"):
-        read_lives(site.config, site.config.fleet(), None)
+        list(read_files(open_inputs(["kafka:"], site.config, site.config.fleet(), True), site.config.fleet()))
     with site.start() as daemon:
         daemon.wait_for(lambda: logged(logs, "cannot reach the broker"), "a warning")
         site.assert_unserved(daemon, logs, "broker", "waiting for the broker", partition="unknown")

@@ -8,6 +8,7 @@ import pytest
 from streamrul.config.load import parse_config
 from streamrul.daemon import unserved
 from streamrul.formats.messages.schemas import registry as client
+from tests.apache_kafka import NEWEST
 from tests.brokers import create_topics, produce, read_topic
 from tests.daemon.conftest import Site
 from tests.daemon.harness import Process, Threaded, by_asset, get, logged, undisturbed, wearing
@@ -73,6 +74,8 @@ OUTAGES = [None, "hang", (503, b"", {}), (404, b"<html></html>", {}), (401, b'{"
 def test_outages_and_kills_leave_the_output_as_it_would_have_been(kafka, registry, tmp_path):
     """Each round begins a new schema on one of two topics while the registry is away, and may kill the daemon
     before it returns, so that the next one has to recover without it."""
+    if kafka.version != NEWEST:
+        pytest.skip("the broker's version has no part in this")
     site, chance = Site(kafka.bootstrap), random.Random(16)
     site.table["topics"] = [site.fast, site.sparse]
     site.kafka |= {"instance_id": "only", "merge_wait": 60}

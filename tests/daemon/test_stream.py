@@ -9,11 +9,12 @@ import orjson
 import pytest
 from confluent_kafka import Consumer, Producer, TopicPartition
 
+from streamrul.cli.inputs import open_inputs
 from streamrul.daemon import task
 from streamrul.daemon.input import dead_letters, partition_group
 from streamrul.daemon.kafka import fetching
-from streamrul.daemon.lives_topic import read_lives
 from streamrul.errors import InputError
+from streamrul.formats.files.reader import read_files
 from streamrul.records import Event
 from tests.brokers import PATIENCE, create_topics, produce, read_topic
 from tests.daemon.harness import logged, produce_by_asset, wearing
@@ -234,7 +235,13 @@ def test_finished_lives_can_be_read_back_as_a_history(site):
         daemon.wait_ready()
         produce(site.bootstrap, site.fast, wearing(range(40)) + ends)
         site.read(daemon, site.topics.lives, 2)
-    history = read_lives(site.config, site.config.fleet(), None)
+
+    def read(given):
+        return list(
+            read_files(open_inputs([given], site.config, site.config.fleet(), True), site.config.fleet())
+        )
+
+    [history] = read("kafka:")
     ended = history.event != 0
     assert list(zip(history.time[ended], history.event[ended], strict=True)) == [
         (40, Event.FAILURE),
@@ -242,4 +249,4 @@ def test_finished_lives_can_be_read_back_as_a_history(site):
     ]
     assert len(history) == 2 * 41
     with pytest.raises(InputError, match="no topic 'elsewhere'"):
-        read_lives(site.config, site.config.fleet(), "elsewhere")
+        read("kafka:elsewhere")

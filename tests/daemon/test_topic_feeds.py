@@ -108,3 +108,12 @@ def test_init_writes_a_config_that_reads_the_topic(plant):
     assert [len(updates) for updates in replayed(plant, "kafka:").values()] == [40] * 4
     with pytest.raises(InputError, match=r"offset 0: this looks like Avro.*set registry\.url"):
         run("init", f"kafka:{plant.fast}", "--kafka", plant.bootstrap)
+
+
+def test_fit_learns_from_a_topic_what_it_would_from_its_export(plant, tmp_path):
+    plant.file.write_text(plant.file.read_text() + "members.trend = {}\n")
+    for name, given in (("topic", f"kafka:{plant.fast}"), ("export", as_file(plant, range(40)))):
+        assert b"4 lives, 4 of them to failure" in run(
+            "fit", plant.file, given, "--out", tmp_path / name, "--workers", 1
+        )
+    assert (tmp_path / "topic/manifest.json").read_text() == (tmp_path / "export/manifest.json").read_text()

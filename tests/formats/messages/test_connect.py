@@ -1,4 +1,4 @@
-"""Kafka Connect's and Debezium's types and wrappers. tests/daemon/test_writers.py has their own bytes."""
+"""Kafka Connect's and Debezium's types and wrappers. schemas/test_writers.py has their own bytes."""
 
 from pathlib import Path
 

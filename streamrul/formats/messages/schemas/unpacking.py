@@ -18,6 +18,7 @@ from streamrul.formats.messages.schemas.local import load_schema
 if TYPE_CHECKING:
     from streamrul.formats.messages.schemas.registry import Registry
 
+_BRACE = ord("{")
 _NOT_YET = BadValue("unknown_schema", "the registry has not been asked")
 
 
@@ -101,6 +102,8 @@ class Unpacker:
         for value, own in zip(values, headers, strict=True):
             if value and not own and (reader := readers.get(value[:5])):
                 unpacked.append(self._read(reader, value, 5, None))
+            elif value and not own and value[0] == _BRACE and not self._schemas.unnamed:
+                unpacked.append(value)
             else:
                 unpacked.append(self.unpack(value, own, "value", readers))
             if self._values > MOST_VALUES:
