@@ -198,10 +198,18 @@ def bad_readings(bench: Bench, name: str) -> str:
     history, live = bench.in_plant(Plant(trouble=(name,)))
     fleet = bench.fleet
     if not bench.arguments.bad_history:
-        return compared(bench.under_clean_fit(live), bench.under_clean_fit(left_out(live, fleet)), BAD_RATIO)
+        rows, against = bench.under_clean_fit(live), bench.under_clean_fit(left_out(live, fleet))
+        return compared(rows, against, BAD_RATIO, note=on_sound_readings(rows, against))
     with_them = standing_updates(fleet, bench.model(name, fleet, history), live)
     model = bench.model(f"{name}-left-out", fleet, left_out(history, fleet))
     return compared(with_them, standing_updates(fleet, model, left_out(live, fleet)), BAD_RATIO)
+
+
+def on_sound_readings(rows: pl.DataFrame, against: pl.DataFrame) -> str:
+    """A run past the limit counts as a failure while it lasts, so this shows what it leaves behind."""
+    sound = pl.col("reading").is_in(rows.filter(pl.col("true_fault").is_null())["reading"].implode())
+    errors = [scores(each.with_columns(scored=pl.col("scored") & sound))[0] for each in (rows, against)]
+    return f"{errors[0] / errors[1]:.2f} on the sound readings"
 
 
 def foreseeable(rows: pl.DataFrame) -> pl.DataFrame:

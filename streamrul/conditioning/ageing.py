@@ -84,7 +84,7 @@ def _begin_gap(rules: Rules, state: State, row: int, time: float, request: Recor
         return False
     if rules.gap_odds == -np.inf:
         return False
-    open_gap(gap, length, rules.gap_odds)
+    open_gap(gap, length, rules.gap_odds, rules.typical_life)
     for at in range(state.across.shape[1]):
         span, noise = span_of(rules.channels[at], state.wear[row, at]), state.hampel[row, at]["noise"]
         open_across(state.across[row, at], state.course[row, at], gap, noise, span, rules.typical_life)

@@ -169,7 +169,7 @@ class Conditioner:
         """Set the age back to where the indicator first stood at `level`, and return that age."""
         life, main = self._state.life[row], self._rules.indicator
         ticks = self.retrace(np.array([row])).ticks
-        seen = np.isfinite(ticks.values[:, main]) & (ticks.age <= repaired_at)
+        seen = np.isfinite(ticks.values[:, main]) & (ticks.age < repaired_at)
         # Counting the healthier readings finds the place however noisy they are.
         healthier = np.count_nonzero(
             self._rules.channels["direction"][main] * (ticks.values[seen, main] - level) < 0

@@ -16,6 +16,7 @@ COURSE = np.dtype(
         ("level", "f8"),
         ("gain", "f8"),  # the last reading's share in the level
         ("slope", "f8"),
+        ("scatter", "f8"),  # the deviation of readings from where they were expected
         # A least-squares line with forgetting: Σ1, the means of age and value, and their centred products.
         ("weight", "f8"),
         ("mean_age", "f8"),
@@ -29,6 +30,7 @@ _MEMORY_SHARE, _MEMORY_READINGS = 0.15, 8.0  # the slope remembers so much of th
 _PRECISION = 0.01  # of the span: noise below this needs no smoothing
 _LEAST_GAIN = 0.125
 _INTERVAL_GAIN, _LONGEST_INTERVAL = 0.2, 2.0  # one long wait moves the usual interval little
+_SCATTER_GAIN, _MEAN_TO_DEVIATION = 0.03, math.sqrt(math.pi / 2.0)
 _SPEED_UP = 3.0  # wear may be this many times faster than it has been
 
 
@@ -38,7 +40,7 @@ def follow_course(course: Record, age: float, value: float, noise: float, span: 
         course["first_age"] = course["age"] = course["mean_age"] = age
         course["level"] = course["mean_value"] = value
         course["interval"] = course["slope"] = course["weight"] = 0.0
-        course["age_squares"] = course["products"] = 0.0
+        course["age_squares"] = course["products"] = course["scatter"] = 0.0
     dt = max(age - course["age"], 0.0)
     if dt > 0.0:
         usual = course["interval"] if course["interval"] > 0.0 else dt
@@ -52,6 +54,8 @@ def follow_course(course: Record, age: float, value: float, noise: float, span: 
     wanted = _PRECISION * span / noise if noise > 0.0 else 1.0
     course["gain"] = min(max(wanted, _LEAST_GAIN, 1.0 / course["seen"]), 1.0)
     course["level"] += course["slope"] * dt
+    miss = abs(value - course["level"]) * _MEAN_TO_DEVIATION
+    course["scatter"] += (miss - course["scatter"]) * max(1.0 / course["seen"], _SCATTER_GAIN)
     course["level"] += course["gain"] * (value - course["level"])
     course["age"] += dt
     _refit(course, age, value)

@@ -1,5 +1,7 @@
 """Whether a signal has really passed its threshold. Values are margins, as in `wear`."""
 
+import math
+
 import numpy as np
 
 from streamrul.arrays import Record
@@ -9,7 +11,7 @@ from streamrul.compiled import kernel
 _LEAST_PER_READING, _MOST_PER_READING, _PROOF = 0.5, 2.5, 6.0
 _STEADY_READINGS, _STEADY_CLIMB = 4, 2.0  # a trend is clear once it rises by two deviations a reading
 _LONGEST_STRIDE = 3.0  # times the usual climb: a greater step may be a spike
-_CLEAR_NOISE, _CLEAR_SHARE, _CLEAR_READINGS = 3.0, 0.1, 3  # how far back, and for how long, undoes a crossing
+_CLEAR_SHARE = 0.1  # of the span: how far back from the threshold readings must be to undo a crossing
 
 
 @kernel
@@ -34,9 +36,10 @@ def has_crossed(wear: Record, margin: float, noise: float, age: float) -> bool:
 @kernel
 def has_recovered(wear: Record, margin: float, noise: float, span: float) -> bool:
     """Whether the readings show that a crossing was false. Hovering about the threshold does not."""
-    is_clear = -margin > max(_CLEAR_NOISE * noise, _CLEAR_SHARE * span)
-    wear["clear_run"] = wear["clear_run"] + 1 if is_clear else 0
-    if wear["clear_run"] < _CLEAR_READINGS:
+    clear = -margin - _CLEAR_SHARE * span
+    score = clear / noise if noise > 0.0 else math.copysign(np.inf, clear)
+    wear["recovery"] = max(wear["recovery"] + min(max(score, -_MOST_PER_READING), _MOST_PER_READING), 0.0)
+    if wear["recovery"] < _PROOF:
         return False
-    wear["clear_run"], wear["evidence"] = 0, 0.0
+    wear["recovery"] = wear["evidence"] = 0.0
     return True

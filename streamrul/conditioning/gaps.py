@@ -21,6 +21,7 @@ GAP = np.dtype(
         ("was_long", "i8"),
         ("odds", "f8"),  # log odds of a standstill, less the fleet's; they outlast a life
         ("open_for", "i8"),  # readings
+        ("bias", "f8"),  # and what this gap's length adds to them
         ("evidence", "f8"),
         ("length", "f8"),
         ("stood", "f8"),  # how much of it, by the verdict so far
@@ -34,7 +35,10 @@ GAP = np.dtype(
 ACROSS = np.dtype(
     [
         ("count", "i8"),
-        *((name, "f8") for name in ("level", "slope", "rise", "doubt", "steady", "noise", "change")),
+        *(
+            (name, "f8")
+            for name in ("level", "slope", "rise", "doubt", "clarity", "steady", "noise", "change")
+        ),
     ]
 )
 """A symptom's course as the gap began, and its mean change since. `count` is -1 where it cannot tell."""
@@ -44,8 +48,10 @@ _FADING = 0.95  # per reading
 _OPEN_READINGS = 32
 _RATE_DOUBT = 0.5  # of the rise: rates change
 _FASTEST = 3.0  # times the rate that spans the signal's range in a typical life
+_CLEAR = 2.0  # standard errors, at which a slope counts for half
 _WANDER = 0.01  # of the span
 _LEAST_GAIN = 0.15  # the mean change forgets a run-up
+_SHORT, _SUSPICION = 0.1, 1.5  # of a typical life; log odds for each factor e by which a gap exceeds the age
 _FIRMLY = 1.0  # log odds by which a verdict must be wrong to be revised
 
 
@@ -72,7 +78,12 @@ def mark_gap(gap: Record, life: Record) -> None:
 
 
 @stage
-def open_gap(gap: Record, length: float, fleet_odds: float) -> None:
+def open_gap(gap: Record, length: float, fleet_odds: float, typical_life: float) -> None:
+    # A gap longer than all the life before it is suspect, unless it is nothing against a whole life.
+    matters = length / (_SHORT * typical_life) if length < _SHORT * typical_life else 1.0
+    gap["bias"] = matters * min(
+        max(_SUSPICION * math.log(length / (gap["age"] + 1e-300)), 0.0), 2.0 * MOST_ODDS
+    )
     gap["odds"] = min(max(fleet_odds + gap["odds"] + gap["evidence"], -MOST_ODDS), MOST_ODDS) - fleet_odds
     gap["open_for"], gap["evidence"], gap["length"], gap["stood"] = _OPEN_READINGS, 0.0, length, 0.0
 
@@ -86,6 +97,9 @@ def open_across(
     across["level"], across["slope"] = course["level"] + course["slope"] * waited, course["slope"]
     across["rise"], across["noise"] = course["slope"] * gap["length"], noise
     doubt = math.hypot(_RATE_DOUBT * across["rise"], slope_doubt(course, noise) * gap["length"])
+    across["clarity"] = course["slope"] ** 2 / (
+        course["slope"] ** 2 + (_CLEAR * slope_doubt(course, noise)) ** 2 + 1e-300
+    )
     fastest = _FASTEST * span * gap["length"] / typical_life
     across["doubt"] = fastest if fastest < doubt else doubt
     if fastest < abs(across["rise"]):
@@ -115,7 +129,8 @@ def weigh_gap(gap: Record, symptoms: Array, ran_since: float) -> None:
             change = across["change"] * math.copysign(1.0, across["rise"])
             if rise**2 > across["doubt"] ** 2:  # a clear trend: a change against it is no sign of running
                 change = max(change, 0.0)
-            evidence += 0.5 * (math.log(ran / stood) + (change - rise) ** 2 / ran - change**2 / stood)
+            ratio = 0.5 * (math.log(ran / stood) + (change - rise) ** 2 / ran - change**2 / stood)
+            evidence += min(ratio, across["clarity"] * ratio)  # a flat signal stays flat either way
             count += 1
     gap["evidence"] = evidence / math.sqrt(count) if count and math.isfinite(evidence) else 0.0
 
@@ -123,6 +138,6 @@ def weigh_gap(gap: Record, symptoms: Array, ran_since: float) -> None:
 @stage
 def stood_for(gap: Record, fleet_odds: float, is_first: bool) -> float:
     """How long the asset stood, by the evidence so far."""
-    odds, margin = fleet_odds + gap["odds"] + gap["evidence"], 0.0 if is_first else _FIRMLY
+    odds, margin = fleet_odds + gap["odds"] + gap["bias"] + gap["evidence"], 0.0 if is_first else _FIRMLY
     stood = odds > -margin if gap["stood"] > 0.0 else odds > margin
     return gap["length"] if stood else 0.0

@@ -18,6 +18,7 @@ from streamrul.conditioning.lives import (
     mark_update,
 )
 from streamrul.conditioning.ordering import RESTARTED, Ordered, ends_life
+from streamrul.conditioning.questioning import question
 from streamrul.conditioning.renewal import begin_life, finds_new_part, goes_on_worn, renew
 from streamrul.conditioning.reordering import AGE, EVENT, STAMPED, TIME, VALUES
 from streamrul.conditioning.repair import begin_repair
@@ -25,8 +26,8 @@ from streamrul.conditioning.resampling import is_due, write_tick
 from streamrul.conditioning.rules import Rules
 from streamrul.conditioning.scaling import Scaling, scale_reading
 from streamrul.conditioning.screening import is_stopped, screen
-from streamrul.conditioning.state import ENDED, NOTHING, Scratch, State
-from streamrul.conditioning.symptoms import clear_channels, question, take_in
+from streamrul.conditioning.state import ENDED, NOTHING, REPLACED, Scratch, State
+from streamrul.conditioning.symptoms import clear_channels, take_in
 from streamrul.conditioning.thinning import Points, add_point, clear_points
 from streamrul.conditioning.trust import STEP, TRUSTED
 from streamrul.records import Event, Flag
@@ -81,8 +82,9 @@ def run(
             ):
                 _emit(rules, state, points, row, keys[row], delay, out, count)
                 mark["source"], count = ordered.source[index], count + 1
-            if reading[EVENT]:
-                _apply_event(rules, state, row, int(reading[EVENT]), delay, mark, request)
+            if ends_life(reading[EVENT]):
+                end_by_event(life, mark, int(reading[EVENT]), life["age"] - delay)
+                request["kind"] = ENDED
         index, is_taken_in = index + 1, False
     return index, count
 
@@ -97,6 +99,7 @@ def _enter_life(state: State, row: int, reading: Array) -> bool:
             is_bare &= math.isnan(reading[column])
         if reading[EVENT] and is_bare:
             return False
+        state.renewal[row]["until"] = -np.inf
         begin_life(state, row, reading[TIME], reading[TIME] - (0.0 if math.isnan(given_age) else given_age))
     life["stamped"] = reading[STAMPED] != 0
     return True
@@ -133,22 +136,13 @@ def _condition(
         advance(rules, state, row, time, work.scaled[: len(work.values)], request)
         life["since_start"] = 0 if life["stopped"] else life["since_start"] + 1
     if is_restart or (not reading[EVENT] and finds_new_part(rules, state, row, time, work.scaled, request)):
-        old_clock = life["time"]
-        renew(
-            rules,
-            state,
-            row,
-            time if is_restart else old_clock,
-            old_clock if is_restart else state.wear[row, rules.indicator]["low_since"],
-            mark,
-            request,
-        )
-        life["follows_counter"], life["old_clock"] = (
-            is_restart,
-            old_clock - life["age"] if is_restart else np.nan,
-        )
+        renew(rules, state, row, life["time"] if is_late else time, is_restart, work.scaled, mark)
+        request["kind"] = REPLACED
         scale_reading(scaling, state.channel, row, work.values, work.conditions, work.scaled, work.units)
-    life["stopped"], life["readings"] = life["stopped"] if is_late else stopped, life["readings"] + 1
+    life["stopped"] = life["stopped"] if is_late else stopped
+    life["readings"] += 1
+    if int(reading[EVENT]) in (_REPAIR, _RECALIBRATION):
+        _note_work(rules, state, row, reading[EVENT] == _REPAIR, life["age"] - delay)
     question(rules, state, row, life["age"] - delay, work)
     take_in(rules, scaling, state, row, life["age"] - delay, work)
 
@@ -204,21 +198,15 @@ def _other_reading(rules: Rules, state: State, row: int) -> float:
 
 
 @stage
-def _apply_event(
-    rules: Rules, state: State, row: int, event: int, delay: float, mark: Record, request: Record
-) -> None:
-    life = state.life[row]
-    if ends_life(event):
-        end_by_event(life, mark, event, life["age"] - delay)
-        request["kind"] = ENDED
-        return
+def _note_work(rules: Rules, state: State, row: int, is_repair: bool, age: float) -> None:
+    """Values that share the event's row are taken to come after it."""
     for at in range(state.jump.shape[1]):
-        if event == _RECALIBRATION:
-            steps.begin_recalibration(state.jump[row, at], state.course[row, at], life["age"])
-        else:
+        if is_repair:
             steps.begin_freedom(state.jump[row, at])
-    if event == _REPAIR and rules.indicator >= 0:
-        begin_repair(state.repair[row], life["age"] - delay)
+        else:
+            steps.begin_recalibration(state.jump[row, at], state.course[row, at], age)
+    if is_repair and rules.indicator >= 0:
+        begin_repair(state.repair[row], age)
 
 
 @kernel

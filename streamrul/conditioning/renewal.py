@@ -8,6 +8,7 @@ from streamrul.arrays import Array, Record
 from streamrul.compiled import stage
 from streamrul.conditioning import steps
 from streamrul.conditioning.lives import ENDED_BEFORE, end_life, open_life
+from streamrul.conditioning.questioning import is_at_rest
 from streamrul.conditioning.replacement import (
     is_replaced,
     is_well_worn,
@@ -15,10 +16,11 @@ from streamrul.conditioning.replacement import (
     keep_open,
     looks_restored,
     reads_as_new,
+    reads_as_new_parts_did,
 )
 from streamrul.conditioning.rules import Rules
-from streamrul.conditioning.state import ALL_SIGNALS, REOPENED, REPLACED, State, ask, span_of
-from streamrul.conditioning.symptoms import clear_channels, is_at_rest
+from streamrul.conditioning.state import ALL_SIGNALS, REOPENED, State, ask, span_of
+from streamrul.conditioning.symptoms import clear_channels
 from streamrul.conditioning.trust import is_coarse
 from streamrul.records import Flag
 
@@ -31,7 +33,6 @@ _LONG_FAILURE = 30  # readings: after a jump that lasted so long, a return to ne
 def begin_life(state: State, row: int, time: float, start: float) -> None:
     open_life(state.life[row], time, start)
     clear_channels(state, row)
-    state.renewal[row]["until"] = -np.inf
     state.gap[row]["open_for"] = state.repair[row]["is_pending"] = 0
     state.gap[row]["time"] = np.inf
     for at in range(state.jump.shape[1]):
@@ -78,36 +79,6 @@ def _margin(rules: Rules, state: State, row: int, scaled: Array) -> float:
 
 
 @stage
-def _looks_renewed(rules: Rules, state: State, row: int, scaled: Array) -> bool:
-    main = rules.indicator
-    rule, wear, jump, course = (
-        rules.channels[main],
-        state.wear[row, main],
-        state.jump[row, main],
-        state.course[row, main],
-    )
-    margin, span = _margin(rules, state, row, scaled), span_of(rule, wear)
-    if not (is_well_worn(wear) and reads_as_new(wear, margin, state.hampel[row, main]["noise"])):
-        return False
-    is_explained = jump["free"] > 0 or (jump["measuring"] and jump["unexplained"] == 0.0)  # by an event
-    is_startup = state.startup[row, main]["jolt"] > 0.0 or (
-        wear["best"] >= 0.0 and wear["seen"] < steps.YOUNG
-    )
-    is_recent = course["seen"] < jump["readings_before"] + _LONG_FAILURE
-    is_return = (
-        jump["was_believed"]
-        and is_recent
-        and steps.is_on_old_course(rule, jump, state.life[row]["age"], scaled[main] + jump["offset"])
-    )
-    return not (
-        is_explained
-        or is_startup
-        or is_return
-        or is_at_rest(rule, wear, state.sensor[row, main], scaled[main], span)
-    )
-
-
-@stage
 def goes_on_worn(rules: Rules, state: State, row: int, scaled: Array) -> bool:
     """Whether this reading is still the old part's, so that a counter's restart is only a wrong clock."""
     main = rules.indicator
@@ -119,24 +90,41 @@ def goes_on_worn(rules: Rules, state: State, row: int, scaled: Array) -> bool:
 
 
 @stage
+def _looks_renewed(rules: Rules, state: State, row: int, scaled: Array) -> bool:
+    main = rules.indicator
+    rule, wear, jump = rules.channels[main], state.wear[row, main], state.jump[row, main]
+    value, noise = scaled[main], state.hampel[row, main]["noise"]
+    if not (is_well_worn(wear) and reads_as_new(wear, _margin(rules, state, row, scaled), noise)):
+        return False
+    is_explained = jump["free"] > 0 or (jump["measuring"] and jump["unexplained"] == 0.0)  # by an event
+    began_failed = wear["best"] >= 0.0 and wear["seen"] < steps.YOUNG
+    if is_explained or began_failed or state.startup[row, main]["jolt"] > 0.0:
+        return False
+    if (
+        jump["was_believed"]
+        and state.course[row, main]["seen"] < jump["readings_before"] + _LONG_FAILURE
+        and steps.is_on_old_course(rule, jump, state.life[row]["age"], value + jump["offset"])
+    ):
+        return False
+    is_resting = is_at_rest(rule, wear, state.sensor[row, main], value, span_of(rule, wear))
+    return not is_resting and reads_as_new_parts_did(rule, wear, value, noise)
+
+
+@stage
 def renew(
-    rules: Rules, state: State, row: int, time: float, start: float, mark: Record, request: Record
+    rules: Rules, state: State, row: int, time: float, by_counter: bool, scaled: Array, mark: Record
 ) -> None:
-    """End the life at `start`, and begin the next there. A later `start` than `time` is a counter's."""
-    life, main = state.life[row], max(rules.indicator, 0)
-    wear, former = state.wear[row, main], state.former[row]
+    """End the life where the indicator dropped, or where the counter left off, and begin the next."""
+    life, former, main = state.life[row], state.former[row], max(rules.indicator, 0)
+    wear, noise = state.wear[row, main], state.hampel[row, main]["noise"]
+    end = life["time"] if by_counter else wear["low_since"]
     state.former[row] = life
-    former["time"], former["age"] = start, max(life["age"] - (life["time"] - start), 0.0)
+    former["time"], former["age"] = end, max(life["age"] - (life["time"] - end), 0.0)
     is_measured = 0 <= rules.indicator < state.jump.shape[1]
-    end_life(
-        life,
-        mark,
-        ENDED_BEFORE,
-        is_measured and is_worn_out(wear, state.hampel[row, main]["noise"]),
-        former["age"],
-    )
-    worn_level = wear["level"]
-    begin_life(state, row, time, min(start, time))
-    keep_open(state.renewal[row], worn_level, former["age"])
+    end_life(life, mark, ENDED_BEFORE, is_measured and is_worn_out(wear, noise), former["age"])
+    if is_measured:
+        keep_open(state.renewal[row], wear, _margin(rules, state, row, scaled), former["age"])
+    begin_life(state, row, time, time if by_counter else end)
     life["flags"] |= _REPLACED
-    request["kind"] = REPLACED
+    if by_counter:
+        life["follows_counter"], life["old_clock"] = 1, end

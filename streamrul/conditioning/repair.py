@@ -18,6 +18,8 @@ def begin_repair(repair: Record, age: float) -> None:
 
 @stage
 def is_measured(repair: Record, age: float, value: float, noise: float, span: float) -> bool:
+    if age <= repair["age"]:  # the event's own row may be from before the work
+        return False
     repair["count"] += 1
     repair["sum"] += value
     is_precise = noise**2 <= repair["count"] * (_PRECISION * span) ** 2

@@ -5,10 +5,11 @@ import numpy as np
 from streamrul.arrays import Record
 from streamrul.compiled import kernel
 
-RENEWAL = np.dtype([("until", "f8"), ("worn", "f8"), ("run", "i8")])
-"""A detected replacement can be taken back up to the age `until`, by a return to the margin `worn`."""
-_OPEN_SHARE = 0.25  # of the old life. Later, a jump to its level is more likely the new part's own
-_RESTORED = 0.7  # of the way back, in one jump
+RENEWAL = np.dtype([("until", "f8"), ("drop", "f8"), ("was_worn_out", "i8"), ("run", "i8")])
+"""A detected replacement can be taken back up to the age `until`, by a jump that undoes its `drop`."""
+_OPEN_SHARES = 0.75, 0.25  # of the old life, by whether it was worn out. Later, a jump is the new part's own
+_RESTORED = 0.7  # of the drop, in one jump
+_DUE = 0.7  # of the way to the threshold: from here on a part is expected to go, whatever the next one reads
 _READINGS = 3  # worn before the drop, and low after it: more than the longest spike
 _LIKE_NEW = 0.35  # of the wear so far: new parts differ, but a repair leaves more than this
 _CLEAR_DROP = 5.0  # noise deviations
@@ -45,15 +46,27 @@ def is_replaced(wear: Record, time: float, readings: int, tick: float) -> bool:
 
 
 @kernel
-def keep_open(renewal: Record, worn: float, duration: float) -> None:
-    renewal["until"], renewal["worn"], renewal["run"] = _OPEN_SHARE * duration, worn, 0
+def reads_as_new_parts_did(rule: Record, wear: Record, value: float, noise: float) -> bool:
+    """A drop to any other level is more likely the sensor's. Without a history, any level will do."""
+    is_due = wear["level"] - wear["best"] > -_DUE * wear["best"]
+    slack = _AT_THRESHOLD_NOISE * noise
+    return bool(is_due or not (value < rule["new_low"] - slack or value > rule["new_high"] + slack))
+
+
+@kernel
+def keep_open(renewal: Record, wear: Record, margin: float, duration: float) -> None:
+    """Call it before the old life's wear is cleared."""
+    renewal["was_worn_out"] = wear["level"] - wear["best"] > -_DUE * wear["best"]
+    renewal["until"] = _OPEN_SHARES[renewal["was_worn_out"]] * duration
+    renewal["drop"], renewal["run"] = wear["level"] - margin, 0
 
 
 @kernel
 def looks_restored(renewal: Record, wear: Record, margin: float, noise: float, age: float) -> bool:
-    """True while the signal has jumped back to where the old part left it. Counts the run."""
-    drop = renewal["worn"] - wear["level"]
+    """True while the signal has jumped back by as much as it dropped. Counts the run."""
+    drop = renewal["drop"]
     is_open = age < renewal["until"] and wear["seen"] > 0 and drop > _CLEAR_DROP * noise
     is_back = is_open and _RESTORED * drop < margin - wear["level"] < drop / _RESTORED
+    is_back &= margin < 0.0 or renewal["was_worn_out"] != 0
     renewal["run"] = renewal["run"] + 1 if is_back else 0
     return bool(is_back)

@@ -29,6 +29,8 @@ RULE = np.dtype(
         ("repeat_share", "f8"),
         ("longest_repeat", "f8"),
         ("natural_step", "f8"),
+        ("new_low", "f8"),
+        ("new_high", "f8"),
     ],
     align=True,
 )
@@ -43,6 +45,8 @@ class SignalNorms(NamedTuple):
     repeat_share: Array  # of readings that equal the one before
     longest_repeat: Array
     natural_step: Array  # the greatest jump that is not a sensor's fault, after scaling
+    new_low: Array  # the range in which lives began, after scaling
+    new_high: Array
 
 
 class Rules(NamedTuple):

@@ -44,11 +44,13 @@ RUN_UP_PROOF = 10  # just after a start, when a machine may swing wide
 YOUNG = 16  # readings: a course this short cannot outweigh the readings that leave it
 FAR = 10.0  # spans: so far off, a value that only repeats is a logger's and not the machine's
 _CLEAR = 7.0  # noise deviations
+_SUSPECT, _NEAR_NATURAL = 3.0, 0.75  # a reading so many deviations off, and so much of a natural step,
+_STILL_OFF = 0.6  # begins a run that goes on while they are this much of that
 _LEAST_JUMP, _LEAST_COARSE_JUMP = 0.06, 0.3  # spans
 _FLAT_NOISE, _FLAT_SHARE = 5.0, 0.3  # a step's readings lie within so many deviations, or so much of it
 _RETURNED = 0.3  # of the jump
 _RETURN_PROOF = 2
-_MEASURED_READINGS, _MEASURED_SHARE = 12, 0.05  # a step's size is the mean over so many, or so much of life
+_MEASURED_READINGS, _MEASURED_SHARE = 12, 0.1  # a step's size is the mean over so many, or so much of life
 _SIGNIFICANT = 3.0  # standard errors
 _UNEXPLAINED, _RECALIBRATED = 1, 2
 
@@ -60,13 +62,27 @@ def clear_jump(jump: Record) -> None:
 
 
 @stage
-def tolerance(rule: Record, noise: float, span: float, is_coarse: bool) -> float:
-    """The least jump that counts. A symptom with no threshold may jump as it likes, unless history says."""
+def tolerance(
+    rule: Record, jump: Record, course: Record, noise: float, span: float, is_coarse: bool
+) -> float:
+    """The least jump that counts. Only a history can say that a small one is worth holding readings for."""
+    natural, least = rule["natural_step"], _CLEAR * noise
+    if natural < np.inf and course["seen"] >= YOUNG:
+        suspect = max(_SUSPECT * course["scatter"], _NEAR_NATURAL * natural)
+        least = min(least, _STILL_OFF * suspect if jump["run"] else suspect)
     if rule["direction"] != 0.0:
-        return max(_CLEAR * noise, (_LEAST_COARSE_JUMP if is_coarse else _LEAST_JUMP) * span)
+        return max(least, (_LEAST_COARSE_JUMP if is_coarse else _LEAST_JUMP) * span)
     return (
-        np.inf if is_coarse or not rule["natural_step"] > 0.0 else max(_CLEAR * noise, rule["natural_step"])
+        np.inf
+        if is_coarse or not 0.0 < natural < np.inf
+        else max(least, _STILL_OFF * _NEAR_NATURAL * natural)
     )
+
+
+@stage
+def is_proven(jump: Record, noise: float) -> bool:
+    """Whether the readings held so far are, together, clearly off course."""
+    return bool(jump["run"] >= jump["needed"] and abs(jump["sum"]) >= _CLEAR * noise * math.sqrt(jump["run"]))
 
 
 @stage
@@ -145,7 +161,9 @@ def measure_step(jump: Record, course: Record, age: float, value: float, noise: 
         return
     distance = value + jump["earlier_offset"] - _on_old_course(jump, age)
     if jump["measured"] > 0 and abs(distance - jump["sum"] / jump["measured"]) > _CLEAR * noise:
-        return
+        if jump["measured"] > 1:
+            return
+        jump["sum"], jump["measured"] = 0.0, 0  # the first came before the step
     jump["sum"] += distance
     jump["measured"] += 1
     size, doubt = jump["sum"] / jump["measured"], noise**2 / jump["measured"] + level_variance(course, noise)
@@ -166,8 +184,10 @@ def _on_old_course(jump: Record, age: float) -> float:
 
 
 @stage
-def has_returned(jump: Record) -> bool:
-    return bool(jump["returns"] >= _RETURN_PROOF)
+def has_returned(jump: Record, course: Record) -> bool:
+    """One reading undoes a jump that has had few."""
+    is_brief = jump["was_believed"] and course["seen"] < jump["readings_before"] + YOUNG
+    return bool(jump["returns"] >= (1 if is_brief else _RETURN_PROOF))
 
 
 @stage
@@ -191,4 +211,4 @@ def looks_returned(rule: Record, jump: Record, age: float, value: float) -> bool
 def begin_freedom(jump: Record) -> None:
     """A repair has moved the signals, and has probably made good any step too."""
     undo_step(jump)
-    jump["run"], jump["free"] = 0, PROOF
+    jump["run"], jump["free"] = 0, PROOF + 1

@@ -15,6 +15,7 @@ SENSOR = np.dtype(
         ("seen", "i8"),  # plausible values, but for repeats in doubt
         ("repeats", "i8"),  # of those, the ones equal to the one before
         ("run", "i8"),  # repeats in a row, now
+        ("run_before", "i8"),
         ("longest_run", "i8"),
         ("reversals", "i8"),  # of the direction of change, which noise brings and counts do not
         ("has_fractions", "i8"),
@@ -116,8 +117,9 @@ def note_value(rule: Record, sensor: Record, value: float) -> float:
         return chance
     change = value - sensor["last"]
     if sensor["seen"] > 0:
-        if sensor["fault"] != FROZEN or not is_clear_change(sensor, value, 0.0):  # it had only rested
-            sensor["longest_run"] = max(sensor["longest_run"], min(sensor["run"], sensor["seen"]))
+        # One frozen spell teaches nothing, but a deadband rests again straight after each change.
+        rested = min(sensor["run"], sensor["run_before"]) if sensor["fault"] == FROZEN else sensor["run"]
+        sensor["longest_run"], sensor["run_before"] = max(sensor["longest_run"], rested), sensor["run"]
         sensor["reversals"] += change * sensor["last_change"] < 0.0
         changes = sensor["seen"] - sensor["repeats"]
         size = (

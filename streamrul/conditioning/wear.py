@@ -19,7 +19,7 @@ WEAR = np.dtype(
         ("crossed_at", "f8"),
         ("worn_run", "i8"),
         ("has_jumped", "i8"),
-        ("clear_run", "i8"),  # readings well short of the threshold, after a crossing
+        ("recovery", "f8"),  # evidence against a crossing, after it
         ("low_run", "i8"),
         ("low_since", "f8"),
     ]
@@ -31,8 +31,8 @@ _LEAST_GAIN, _CLIMB_GAIN = 0.05, 0.25  # the level remembers up to 20 readings, 
 
 @kernel
 def clear_wear(wear: Record) -> None:
-    wear["seen"] = wear["worn_run"] = wear["low_run"] = wear["clear_run"] = wear["has_jumped"] = 0
-    wear["climb"] = wear["evidence"] = 0.0
+    wear["seen"] = wear["worn_run"] = wear["low_run"] = wear["has_jumped"] = 0
+    wear["climb"] = wear["evidence"] = wear["recovery"] = 0.0
 
 
 @kernel

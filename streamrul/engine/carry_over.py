@@ -24,6 +24,7 @@ _AS_THEY_ARE = (
     "lives/repair",
     "usage/use",
     "usage/cycles",
+    "usage/sums",
     "predictions/head",
 )
 _BY_SIGNAL = ("lives/sensor", "lives/idling", "trace/counts", "gate/signal_gap")

@@ -14,7 +14,8 @@ LAYOUT: Layout = {"trusted": ((len(LEVELS),), "f8"), "age": ((), "f8")}
 """The last forecast made with every symptom trusted, and the age at which it was."""
 _WIDENING = 1.25  # of each quantile's distance from the median, in logs
 _UNSEEN_DOUBT = 0.05  # of the time gone unseen, as a deviation: rates change, and calibration never saw this
-_OVERDUE = 0.02  # of a quantile: what is left of it once its time has passed
+_OVERDUE = 0.25  # of the way from the median to p90: the mean wait once the time is up
+_LEAST_OTHER = 0.02  # where a step, were it real, would mean that the asset has failed
 
 
 @stage
@@ -41,16 +42,17 @@ def count_down(trusted: Array, trusted_age: Array, ticks: Ticks, marks: Array, f
 
 @stage
 def _left(trusted: Array, level: int, unseen: float) -> float:
-    """It is not taken to have survived, since nothing would show that it had not."""
+    """It may have failed unseen, so an overdue asset is given only a short exponential wait."""
     reach = math.hypot(trusted[level] - trusted[MEDIAN], _UNSEEN_DOUBT * unseen * NORMAL_SCORES[level])
     quantile = max(trusted[MEDIAN] + math.copysign(reach, NORMAL_SCORES[level]), 0.0)
-    return max(quantile - unseen, _OVERDUE * quantile**2 / (quantile + unseen + 1e-300))
+    overdue = -_OVERDUE * min(trusted[HIGH] - trusted[MEDIAN], trusted[MEDIAN]) * math.log1p(-LEVELS[level])
+    return max(quantile - unseen, overdue)
 
 
 @stage
 def _widen(quantiles: Array, other_reading: float) -> None:
     """Where a step was taken out, p10 or p90 reaches to what it would mean if it were real."""
-    median, other = quantiles[MEDIAN], math.log(max(other_reading, _OVERDUE))
+    median, other = quantiles[MEDIAN], math.log(max(other_reading, _LEAST_OTHER))
     for level in range(len(LEVELS) if median > 0.0 else 0):
         if level != MEDIAN and quantiles[level] > 0.0:
             reach = _WIDENING * abs(math.log(quantiles[level] / median))

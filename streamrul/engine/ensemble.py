@@ -62,7 +62,7 @@ class Ensemble:
         # Where failures are rare, quantiles past the horizon still shape the near tail: they are cut last.
         self._ceiling = model.arrays.get("ceiling", [0.0])[0]
         self._has_own_horizon = fleet.max_rul is not None
-        self._use = FleetUse(*map(float, model.arrays.get("running/use", ())))
+        self._use = FleetUse.of(model.arrays.get("running/use"))
         self._within = np.array(fleet.horizons, np.float64)
         self._always = Flag.COLD_START if model.is_cold else Flag.FEW_FAILURES * model.has_few_failures
 
@@ -99,7 +99,7 @@ class Ensemble:
         np.minimum(fused, ceiling[:, None], out=fused)
 
         running = fused.copy()
-        stretch = project(self._use, used["use"], used["cycles"], ticks, marks, fused)
+        stretch = project(self._use, used["use"], used["cycles"], used["sums"], ticks, marks, fused)
         if (fused > running).any() or (stretch > 1.0).any():
             _follow_onto_clock(quantiles, bias, fused, running, ceiling, stretch)
         running_mean = summarise(running, horizon)

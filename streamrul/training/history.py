@@ -144,9 +144,9 @@ def _renumbered(ticks: Ticks) -> Ticks:
 def _use_of(ticks: Ticks, marks: Array) -> FleetUse:
     if not marks["stood"].any():
         return FleetUse()
-    uses, cycles = allocate(usage.LAYOUT, ticks.row.max() + 1).values()
-    project(FleetUse(), uses, cycles, ticks, marks, np.full((len(marks), len(LEVELS)), np.nan))
-    return fleet_use(uses, cycles)
+    uses, cycles, sums = allocate(usage.LAYOUT, ticks.row.max() + 1).values()
+    project(FleetUse(), uses, cycles, sums, ticks, marks, np.full((len(marks), len(LEVELS)), np.nan))
+    return fleet_use(uses, cycles, sums)
 
 
 def _tally(marks: Array, faults: Array, revisions: int, use: FleetUse) -> Tally:

@@ -9,7 +9,9 @@ from streamrul.training.recorded import Recorded, held, range_of
 from streamrul.training.stops import find_running, is_idle
 
 _MOST_LIVES = 0.9  # the quantile over assets or lives that counts as normal: a few may have had faults
-_STEP_MARGIN = 1.5
+_STEP_MARGIN = 1.2
+_WINDOW = 3  # readings on each side of a jump
+_UNSEEN_START = 0.25  # of the span: how differently a new part may read, after one life
 _FEWEST_READINGS = 5
 
 
@@ -29,7 +31,8 @@ def first_norms(fleet: Fleet, history: Recorded) -> tuple[Arrays, Running | None
     if rule:
         low[at] = high[at] = np.nan
     share, longest = np.array([_repeats(column, history.asset) for column in history.values.T]).T
-    norms = SignalNorms(low, high, np.full(len(low), np.nan), share, longest, np.full(len(low), np.inf))
+    unknown = np.full(len(low), np.nan)
+    norms = SignalNorms(low, high, unknown, share, longest, np.full(len(low), np.inf), unknown, unknown)
     return learned | prefixed("norms", norms._asdict()), found
 
 
@@ -48,21 +51,21 @@ def _repeats(column: Array, asset: Array) -> tuple[float, float]:
     return float(np.quantile(shares, _MOST_LIVES)), float(np.quantile(longest[known], _MOST_LIVES))
 
 
-def step_norms(lives: list[Array]) -> Arrays:
-    """`span` and `natural_step`, from each life's [tick, signal]: scaled, and without spikes."""
-    signals = lives[0].shape[1]
-    span, step = np.full(signals, np.nan), np.full(signals, np.nan)
-    for at in range(signals):
-        records = [
-            values for life in lives if len(values := life[~np.isnan(life[:, at]), at]) >= _FEWEST_READINGS
-        ]
-        if records:
-            # The mean of two readings against that of the two before.
-            jumps = [
-                np.abs(values[3:] + values[2:-1] - values[1:-2] - values[:-3]).max() / 2 for values in records
-            ]
-            span[at], step[at] = (
-                np.median([np.ptp(values) for values in records]),
-                np.quantile(jumps, _MOST_LIVES),
-            )
-    return {"norms/span": span, "norms/natural_step": _STEP_MARGIN * step}
+def course_norms(lives: list[Array]) -> Arrays:
+    """The norms after scaling, from each life's [tick, signal]: scaled, and without spikes."""
+    names = ("span", "natural_step", "new_low", "new_high")
+    found = np.array([_course_norms([life[:, at] for life in lives]) for at in range(lives[0].shape[1])])
+    return prefixed("norms", dict(zip(names, found.T, strict=True)))
+
+
+def _course_norms(lives: list[Array]) -> tuple[float, ...]:
+    records = [values for life in lives if len(values := life[~np.isnan(life)]) >= 2 * _WINDOW]
+    if not records:
+        return (np.nan,) * 4
+    span = float(np.median([np.ptp(values) for values in records]))
+    change = np.r_[np.ones(_WINDOW), -np.ones(_WINDOW)] / _WINDOW
+    jumps = [np.abs(np.convolve(values, change, "valid")).max() for values in records]
+    starts = np.array([np.median(values[:_WINDOW]) for values in records])
+    unseen = (np.ptp(starts) + _UNSEEN_START * span) / np.sqrt(len(records))
+    step = _STEP_MARGIN * (1.0 + 1.0 / len(records)) * np.quantile(jumps, _MOST_LIVES)
+    return span, float(step), float(starts.min() - unseen), float(starts.max() + unseen)

@@ -9,7 +9,7 @@ from streamrul.conditioning.gaps import LONG, MOST_ODDS
 from streamrul.conditioning.rules import GAP_ODDS
 from streamrul.conditioning.stops import IDLE_SHARE
 from streamrul.config.fleet import Fleet, Running, Signal
-from streamrul.engine.usage import CYCLES, RUN, STOP, FleetUse
+from streamrul.engine.usage import COUNT, CYCLES, MEAN, RUN, SQUARES, STOP, UNKNOWN_SCATTER, FleetUse, Lengths
 from streamrul.training.recorded import Recorded, held
 
 _FEWEST_IDLE = 3  # readings
@@ -23,7 +23,6 @@ _PERSISTENT = 0.4  # the correlation of one reading's idleness with the next's: 
 _STEADY = 3.0  # times its scatter that a running value is from 0
 _RENEWED = 0.5  # of a symptom's range: so great a change between two readings is a new part
 _RATE_DOUBT = 0.2
-_FEWEST_RUNS = 3.0  # an asset that ran for so many usual runs without a stop does not stop
 
 
 def find_running(fleet: Fleet, history: Recorded) -> Running | None:
@@ -145,8 +144,10 @@ def gap_odds(fleet: Fleet, lives: Recorded) -> float:
     """The log odds that a gap in this fleet's readings is a standstill. `lives` is in running time."""
     lives = Recorded(*(column[~np.isnan(lives.values).all(1)] for column in lives))
     waits = np.diff(lives.time) * (np.diff(lives.stretch) == 0)
-    usual = np.quantile(waits[waits > 0], 0.75) if (waits > 0).any() else np.inf
-    paused = np.cumsum(np.r_[0.0, np.where(waits > LONG * usual, waits - usual, 0.0)])
+    # Against its neighbours, since the pace may change over a life.
+    around = np.pad(waits, 2)
+    usual = np.max([around[:-4], around[1:-3], around[3:-1], around[4:]], 0)
+    paused = np.cumsum(np.r_[0.0, np.where((waits > LONG * usual) & (usual > 0.0), waits - usual, 0.0)])
     return float(
         np.clip(GAP_ODDS + _pause_evidence(fleet, lives, paused[: len(lives.time)]), -MOST_ODDS, MOST_ODDS)
     )
@@ -183,33 +184,32 @@ def _pause_evidence(fleet: Fleet, history: Recorded, paused: Array) -> float:
     return float(np.sum(ratios) / np.sqrt(len(ratios))) if ratios else 0.0
 
 
-def fleet_use(uses: Array, cycles: Array) -> FleetUse:
-    """From each asset's pattern at the end of the history."""
-    stops = uses["counted"] > 0
-    if not stops.any():
+def fleet_use(uses: Array, cycles: Array, sums: Array) -> FleetUse:
+    """From each asset's pattern at the end of the history. A few one-off stops are no pattern."""
+    stops = sums[:, STOP, COUNT].sum()
+    if stops == 0 and uses["cycles"].sum() >= max(len(uses) / 2, _FEWEST_IDLE):
+        # No asset has stopped twice, yet most have stopped.
+        sums[:, STOP, COUNT], sums[:, STOP, MEAN] = np.minimum(uses["cycles"], 1), cycles[:, 0, STOP]
+        stops = sums[:, STOP, COUNT].sum()
+    if stops == 0:
         return FleetUse()
-    own = uses[stops]
-    run, stop = own["ran"].sum() / own["counted"].sum(), own["stood"].sum() / own["counted"].sum()
-    ratios = np.r_[
-        own["stood"] / np.maximum(own["ran"], 1e-300),
-        np.zeros(np.count_nonzero(~stops & (uses["run"] > _FEWEST_RUNS * run))),
-    ]
-    within = own["scatter"].sum() / max((own["ran"] * (1.0 - 1.0 / own["counted"])).sum(), run, 1e-300)
-    ratio = float(np.median(ratios))
-    by_chance = within / np.median(own["ran"] + 1e-300)
-    between = max(ratios.var() - by_chance, by_chance / np.sqrt(len(ratios))) + (
-        0.5 * ratios.mean()
-    ) ** 2 / len(ratios)
-    # The first cycle was seen only in part.
-    changes = np.concatenate(
-        [
-            np.diff(kept[1 : min(count, CYCLES)], axis=0)
-            for kept, count in zip(cycles[stops], own["cycles"], strict=True)
-        ]
+    # Runs that were seen only in part count too, or long ones would be missed.
+    run = (cycles[:, :, RUN].sum() + uses["run"].sum()) / np.minimum(uses["cycles"], CYCLES).sum()
+    stop = sums[:, STOP, COUNT] @ sums[:, STOP, MEAN] / stops
+    return FleetUse(_lengths(float(run), sums[:, RUN]), _lengths(float(stop), sums[:, STOP]))
+
+
+def _lengths(mean: float, sums: Array) -> Lengths:
+    """A one-way analysis of variance, with assets as the groups."""
+    count, means, squares = sums[sums[:, COUNT] > 0].T[[COUNT, MEAN, SQUARES]]
+    unknown = (UNKNOWN_SCATTER * mean) ** 2
+    freedom = (count - 1).sum()
+    scatter = (squares.sum() + unknown) / (freedom + 1)
+    doubt = (np.sum((means - mean) ** 2) + unknown) / (len(means) + 1)
+    if freedom == 0:  # nothing tells the two apart
+        return Lengths(mean, float(doubt) / 2, float(doubt) / 2)
+    return Lengths(
+        mean,
+        float(max(doubt - scatter * np.mean(1 / count), doubt / np.sqrt(len(means) + 1))),
+        float(scatter),
     )
-    misfit = (
-        0.5 * np.mean(changes[:, RUN] ** 2 + changes[:, STOP] ** 2) / (run + stop) ** 2
-        if len(changes)
-        else FleetUse().misfit
-    )
-    return FleetUse(ratio, float(between), float(within), float(run), float(stop), float(misfit))

@@ -19,7 +19,7 @@ from streamrul.records import Readings
 from streamrul.training.findings import doubts, findings
 from streamrul.training.health_index import learn_health
 from streamrul.training.history import Segmented, segment
-from streamrul.training.norms import first_norms, step_norms
+from streamrul.training.norms import course_norms, first_norms
 from streamrul.training.recorded import Recorded, recorded
 from streamrul.training.scaling import learn_scaling
 from streamrul.training.stops import gap_odds
@@ -47,7 +47,7 @@ def survey(fleet: Fleet, batches: Sequence[Readings]) -> Survey:
         np.median([each.duration for each in first.lives if each.failed] or [np.max(durations)]),
         np.median(durations),
     )
-    learned |= prefixed("scaling", scaling._asdict()) | step_norms(scaled)
+    learned |= prefixed("scaling", scaling._asdict()) | course_norms(scaled)
     learned |= {"running/gap_odds": np.array([odds]), "running/typical_life": np.array([typical or np.nan])}
     del first, scaled
     segmented = segment(fleet, batches, learned=learned)
