@@ -143,7 +143,7 @@ class StreamTask:
         if self.is_serving:
             self._monitor.forget(self._fleet.name, list(self._processor.checkpoints.numbers))
             for topic in self._fleet.topics:
-                self._monitor.set_lag(topic, self._partition, None)
+                self._monitor.set_lag(topic, self._partition, None, self._fleet.name)
         self.writer.close()
 
     async def trace(self, asset: str) -> Trace | None:
@@ -309,7 +309,9 @@ class StreamTask:
         processor, expire_after = self._processor, self._shared.kafka.expire_after
         await self._commit_group_offsets(self._group_offsets_due())
         for cursor, done in zip(self._inputs.cursors, self._inputs.done_offsets().values(), strict=True):
-            self._monitor.set_lag(cursor.partition.topic, self._partition, max(cursor.end - done, 0))
+            self._monitor.set_lag(
+                cursor.partition.topic, self._partition, max(cursor.end - done, 0), self._fleet.name
+            )
         due = processor.checkpoints.due(processor.step, time.time())
         if len(due):
             await self._commit(await self._compute(processor.save, due))

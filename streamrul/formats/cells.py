@@ -1,5 +1,6 @@
 """Single values as people write them: ids, numbers and events. Files and messages share these rules."""
 
+import difflib
 import fnmatch
 import math
 import re
@@ -112,8 +113,8 @@ def _is_one_of(words: re.Pattern[str], text: str) -> bool:
 
 
 def as_word(value: Any) -> str:
-    """The form in which codes and labels are compared: 2, 2.0 and " 2" are one."""
-    return re.sub(r"^(-?\d+)\.0*$", r"\1", fold(str(value)))
+    """The form in which codes and labels are compared: 2, 2.0 and " 2" are one, as are "Seal." and "seal"."""
+    return re.sub(r"^(-?\d+)\.0+$", r"\1", fold(str(value))).rstrip(".")
 
 
 def _fits(word: str, pattern: str) -> bool:
@@ -129,7 +130,7 @@ class Vocabulary:
         numbers = (parse_number(word) if isinstance(word, str) else word for word in fleet.missing)
         self.sentinels = [number for number in numbers if number is not None]
         words = {event.name.lower(): event.name for event in Event if event} | fleet.events
-        self._events = {as_word(word).rstrip("."): Event[meaning.upper()] for word, meaning in words.items()}
+        self._events = {as_word(word): Event[meaning.upper()] for word, meaning in words.items()}
         self._levels = {
             name: (as_word(level), set(map(as_word, fleet.categories[category])))
             for name, (category, level) in fleet.levels.items()
@@ -155,6 +156,11 @@ class Vocabulary:
         """Whether `where` keeps a row with this value. One with no value concerns every part of a machine."""
         word = "" if value is None else as_word(value)
         return not word or any(_fits(word, wanted) for wanted in self._wanted[field])
+
+    def is_nearly_wanted(self, field: str, value: Any) -> bool:
+        """Whether a value that `where` passes over looks like a slip of the pen. Numbered parts do not."""
+        word, *wanted = (re.sub(r"\d", "", own) for own in (as_word(value), *self._wanted[field]))
+        return word not in wanted and bool(difflib.get_close_matches(word, wanted, cutoff=0.8))
 
     def level(self, name: str, value: Any) -> float:
         """1 or 0. A level never seen is as unknown as an absent one, and the fleet's average stands in."""
@@ -192,7 +198,7 @@ class Vocabulary:
         if value is None:
             return Event.NONE
         if not isinstance(value, dict | list):
-            word = as_word(value).rstrip(".")
+            word = as_word(value)
             if word in self._events:
                 return self._events[word]
             for pattern, event in self._events.items():

@@ -69,9 +69,9 @@ class Monitor:
         """Count dead letters. The reason becomes a label: use a short code, never a message's text."""
         self._stream.rejected.labels(fleet, reason).inc(count)
 
-    def set_lag(self, topic: str, partition: int, lag: int | None) -> None:
+    def set_lag(self, topic: str, partition: int, lag: int | None, fleet: str = "") -> None:
         """Messages still to be read from a partition; None once it is no longer ours."""
-        self._stream.set_lag(topic, partition, lag)
+        self._stream.set_lag(topic, partition, lag, fleet)
 
     def checkpointed(self, state_bytes: int) -> None:
         """Call after a commit that saved assets' state, with the bytes that it took."""

@@ -22,6 +22,7 @@ class StreamMetrics:
         self.rejected = self._counter("rejected", "Messages and readings refused.", "fleet", "reason")
         self._lives = self._counter("lives", "Lives that ended.", "fleet", "outcome")
         self._state = self._counter("state_written_bytes", "Bytes of asset state saved.")
+        self._lags: dict[tuple[str, int], dict[str, int | None]] = {}
         self._lag = self._gauge("lag_messages", "Messages still to be read.", "topic", "partition")
         self._unserved = self._gauge(
             "partition_unserved", "1 while a partition is not being served.", "fleet", "partition", "reason"
@@ -58,12 +59,16 @@ class StreamMetrics:
         if latency is not None:
             self._latency.labels(updates.fleet).observe(latency)
 
-    def set_lag(self, topic: str, partition: int, lag: int | None) -> None:
-        if lag is None:
+    def set_lag(self, topic: str, partition: int, lag: int | None, fleet: str) -> None:
+        """Of the fleets that read one topic, the one furthest behind counts."""
+        lags = self._lags.setdefault((topic, partition), {})
+        lags[fleet] = lag
+        known = [own for own in lags.values() if own is not None]
+        if not known:
             with suppress(KeyError):
                 self._lag.remove(topic, partition)
         else:
-            self._lag.labels(topic, partition).set(lag)
+            self._lag.labels(topic, partition).set(max(known))
 
     def set_hindrances(self, hindrances: Iterable[Hindrance]) -> None:
         self._unserved.clear()

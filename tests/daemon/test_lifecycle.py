@@ -55,7 +55,6 @@ def test_a_broker_without_transactions_is_refused_with_the_way_out(tansu_site):
     [
         (None, {"a": {}}, r"needs a \[kafka\] table"),
         ({}, {"rul": {}}, "'rul' is named for both kafka.output_topic and fleets.rul.topics"),
-        ({}, {"a": {}, "b": {"topics": ["a"]}}, "both fleets.a.topics and fleets.b.topics"),
         ({}, {"a": {"topics": []}}, "at least one topic"),
     ],
 )

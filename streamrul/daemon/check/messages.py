@@ -30,7 +30,7 @@ async def check_messages(
     fetcher: Fetcher, fleet: Fleet, access: Mapping[str, TopicAccess], schemas: Schemas | None
 ) -> AsyncIterator[Finding]:
     warnings: list[str] = []
-    decoder, samples = MessageDecoder(fleet, schemas, warnings.append), []
+    samples = []
     for topic in fleet.topics:
         count, allowed = access[topic]
         if not count or (allowed is not None and "Read" not in allowed):
@@ -39,6 +39,7 @@ async def check_messages(
         places = [TopicPartition(topic, number) for number in range(count)]
         most = max(_PER_TOPIC // count, _LEAST_PER_PARTITION)
         tails = await asyncio.gather(*(_tail(fetcher, place, most) for place in places))
+        decoder = MessageDecoder(fleet, schemas, warnings.append, topic)
         of_topic = [
             Sample(place, tail, await decoder.decode_fetching(*tail.columns))
             for place, tail in zip(places, tails, strict=True)

@@ -3,6 +3,7 @@
 import asyncio
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 
@@ -46,7 +47,8 @@ class PartitionGroup:
         self.cursors = cursors
         self.buffer = empty_buffer(len(fleet.signals))
         self.has_more = False  # another batch could follow without any new message
-        self._decoder = MessageDecoder(fleet, schemas, lambda text: log.warning(text, fleet=fleet.name))
+        warn = partial(log.warning, fleet=fleet.name)
+        self._decoders = [MessageDecoder(fleet, schemas, warn, cursor.partition.topic) for cursor in cursors]
         self._needed: SchemasNeeded | None = None
         self._merge_wait = merge_wait
         self._depth = STEP
@@ -98,7 +100,7 @@ class PartitionGroup:
         if not messages:
             return []
         try:
-            decoded = self._decoder.decode(*messages.columns)
+            decoded = self._decoders[topic].decode(*messages.columns)
         except SchemasNeeded as needed:
             # They count as unread, so that no other topic is merged past them.
             self._needed = needed.with_traceback(None)

@@ -85,10 +85,13 @@ class Topics:
             (self.owners, "the daemon's own use"),
             *((topic, "the daemon's own use") for topic in self.states.values()),
         ]
+        read: set[str] = set()
         for fleet, topics in self.inputs.items():
             if not topics:
                 raise InputError(f"fleets.{fleet}.topics: name at least one topic")
-            uses += [(topic, f"fleets.{fleet}.topics") for topic in topics]
+            # The parts of a machine are fleets that read one topic.
+            uses += [(topic, f"fleets.{fleet}.topics") for topic in topics if topic not in read]
+            read.update(topics)
         first_use: dict[str, str] = {}
         for topic, use in uses:
             if topic in first_use:

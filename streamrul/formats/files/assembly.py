@@ -56,7 +56,7 @@ def attributes_in(table: Array, catalogue: Catalogue) -> dict[int, Array]:
 class _Plant:
     def __init__(self, fleet: Fleet, catalogue: Catalogue, rows: Array, readings: Array) -> None:
         self._fleet, self._catalogue, self._rows = fleet, catalogue, rows
-        self._readings = by_asset(rows, readings)
+        self._readings = dict(sorted(by_asset(rows, readings).items(), key=lambda entry: entry[1][0]))
 
     def add(self, table: Array, events: Array, codes: Array) -> None:
         catalogue = self._catalogue

@@ -36,6 +36,8 @@ _UNREAD_ARCHIVES = {b"\x28\xb5\x2f\xfd": "zstd", b"BZh9": "bzip2", b"\xfd7zX": "
 _NOT_UTF8 = re.compile("[\udc80-\udcff]")
 _WESTERN = {0xDC00 + byte: bytes([byte]).decode("cp1252", "replace") for byte in range(128, 256)}
 _NOT_WESTERN = re.compile(r"[^\x00-\x7f]{2}")
+# In East Asian code pages, a letter's second byte may look like a backslash.
+_MAY_BE_MISREAD = re.compile(r"[^\x00-\x7f]|not valid JSON|no message has")
 
 
 class Block(NamedTuple):
@@ -90,9 +92,16 @@ class Source:
     def __enter__(self) -> Self:
         return self
 
-    def __exit__(self, *_: object) -> None:
+    def __exit__(self, _: object, error: BaseException | None, __: object) -> None:
         if not self._is_stdin:
             self._raw.close()
+        if isinstance(error, InputError) and self.guessed_encoding and not self._encoding:
+            cause = str(error).removeprefix(self.name)
+            if _MAY_BE_MISREAD.search(cause) and "encoding" not in cause:
+                raise InputError(
+                    f"{self.name}: it is not UTF-8, so name its code page if that is not Windows-1252, as in "
+                    f'encoding = "cp1251" or "shift_jis". Read as Windows-1252{cause}'
+                ) from None
 
     @property
     def position(self) -> int:

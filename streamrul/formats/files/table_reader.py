@@ -22,7 +22,7 @@ from streamrul.records import MARKED_BAD, Event
 
 _TOTALS = ("total", "totals", "grand total", "sum", "summe", "average")
 _SUMMARIES = (*_TOTALS, "mean", "min", "max")
-_EXAMPLES = 20
+_EXAMPLES = 200
 _NUMBER = re.compile(r"[-+\d\s.,'eE]*\d[\s.,]*")
 
 _Cells = dict[str, pl.Series]
@@ -88,7 +88,9 @@ class TableReader:
                 f"{others}; map them in `fields`, or set long_form.pattern"
             )
         for field, values in self._passed_over.items():
-            if values and not count:
+            if slips := [value for value in values if self._parser.words.is_nearly_wanted(field, value)]:
+                notes.warning("%r: `where` passes over rows whose %r is %s", self._name, field, listed(slips))
+            elif values and not count:
                 message = "%r: no row has the %r that `where` asks for; it has %s"
                 notes.warning(message, self._name, field, listed(list(values)))
         is_log = self._given.holds == "events" or (

@@ -254,3 +254,13 @@ def test_a_damaged_file_is_read_or_refused(tmp_path, name, edits):
         content = content[:at] + replacement + content[at + length :]
     with contextlib.suppress(InputError):
         assert all(asset and np.isfinite(time) for asset, time, *_ in read(tmp_path, content))
+
+
+@pytest.mark.parametrize(
+    ("encoding", "key", "asset"), [("shift_jis", "dp", "表"), ("cp1251", "Давление", "a")]
+)
+def test_json_lines_in_a_legacy_code_page(tmp_path, encoding, key, asset):
+    content = f'{{"asset": "{asset}", "time": 1, "{key}": 2}}'.encode(encoding)
+    with pytest.raises(InputError, match=r"a\.csv: it is not UTF-8, so name its code page"):
+        read(tmp_path, content, fields={"dp": key})
+    assert read(tmp_path, content, fields={"dp": key}, encoding=encoding) == [(asset, 1, 2, None, 0)]

@@ -199,3 +199,9 @@ def test_messages_are_picked_and_filled_in_as_rows_are(tmp_path):
     fleet = pumps(sources=[table], **keys)
     decoder = MessageDecoder(fleet.with_attributes(read_attributes(tmp_path / "list.csv", fleet)))
     assert listed(decoder.decode(list(map(orjson.dumps, rows))).readings) == expected
+
+
+def test_a_misspelled_part_is_not_passed_over_in_silence(tmp_path, caplog):
+    content = "asset,time,dp,part\na,1,1,Bearing 1.\na,2,2,baering 1\na,3,3,bearing 2\n"
+    assert len(read(tmp_path, content, where={"part": "bearing 1"})) == 1
+    assert caplog.messages[0].endswith("whose 'part' is 'baering 1'")
