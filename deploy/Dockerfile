@@ -5,7 +5,7 @@ COPY pyproject.toml README.md requirements.lock ./
 COPY streamrul streamrul
 COPY simulators simulators
 RUN python -m venv /opt/streamrul \
-    && /opt/streamrul/bin/pip install --no-cache-dir --constraint requirements.lock .
+    && /opt/streamrul/bin/pip install --no-cache-dir --constraint requirements.lock '.[schemas]'
 
 FROM python:3.11-slim
 RUN useradd --uid 10001 --user-group --home-dir /var/cache/streamrul streamrul \

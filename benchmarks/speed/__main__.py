@@ -10,7 +10,18 @@ import time
 import traceback
 from pathlib import Path
 
-PARTS = ("daemon", "particles", "sensors", "latency", "scale", "startup", "memory", "profile", "sizing")
+PARTS = (
+    "daemon",
+    "particles",
+    "sensors",
+    "schemas",
+    "latency",
+    "scale",
+    "startup",
+    "memory",
+    "profile",
+    "sizing",
+)
 """Modules of this package, each with `run() -> str`."""
 ON_REQUEST = ("public",)
 

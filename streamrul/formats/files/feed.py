@@ -73,7 +73,7 @@ def _is_a_life(value: bytes | None) -> bool:
 
 def _reading_rows(given: Input, batches: Iterator[Records], catalogue: Catalogue) -> Iterator[Array]:
     feed: Feed = given.path
-    decoder, files = MessageDecoder(given.fleet, feed.schemas), dict[int, int]()
+    decoder, files = MessageDecoder(given.fleet, feed.schemas, topic=feed.topic), dict[int, int]()
     reasons, has_readings = Counter[str](), False
     for partition, offsets, *columns in batches:
         place = f"{feed}: partition {partition}, offset"

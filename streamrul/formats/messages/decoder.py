@@ -10,21 +10,20 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 from itertools import compress, repeat
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
-import orjson
 
 from streamrul.arrays import Array
 from streamrul.config.fleet import Fleet
 from streamrul.config.inputs import OWN_FIELDS, SECONDS_PER_UNIT, Attributes
 from streamrul.formats.cells import JOINERS, MAX_ID_LENGTH, BadValue, Vocabulary, asset_id
-from streamrul.formats.messages.envelopes import TELLTALE_FIELDS, Record, look_up, records_of
+from streamrul.formats.messages.envelopes import Record, look_up
 from streamrul.formats.messages.framing import Headers
-from streamrul.formats.messages.keys import is_row_key, open_key
+from streamrul.formats.messages.keys import open_key
 from streamrul.formats.messages.logical_types import scaled_decimal
-from streamrul.formats.messages.marks import TAGGED, MarkFinder
-from streamrul.formats.messages.payloads import parse_payload, too_large
+from streamrul.formats.messages.marks import MarkFinder
+from streamrul.formats.messages.opening import Batch, Opener
 from streamrul.formats.messages.schemas.unpacking import Schemas, SchemasNeeded, Unpacker
 from streamrul.formats.messages.telegraf import METRIC_TIME, SERIES, MixUps
 from streamrul.formats.times import Duration, EpochSeconds, TimeParser
@@ -46,8 +45,6 @@ REASONS = (
     "not_a_number",
     "bad_event",
 )
-MAX_READINGS = 20_000
-_RUN = 32
 _notes = logging.getLogger("streamrul.files")
 _NUMBERS = {float, int, type(None)}
 _USUAL_TIME_NAMES = ("timestamp", "Timestamp", "ts", "Time", "datetime", "date", "@timestamp")
@@ -67,15 +64,6 @@ class Decoded:
     readings: Readings
     message: Array  # each reading's message, in rising order; a message may hold none or several
     bad: list[BadMessage]  # in order; a bad message gives no readings at all
-
-
-class _Batch(NamedTuple):
-    """Messages, as columns."""
-
-    values: Sequence[Any]
-    keys: Sequence[bytes | None]
-    timestamps_ms: Sequence[int | None] | Array
-    headers: Sequence[Headers]
 
 
 class MessageDecoder:
@@ -99,7 +87,7 @@ class MessageDecoder:
         self._marks = MarkFinder(fleet)
         self._times = TimeParser(fleet)
         self._spellings = {name: fleet.spellings(name) for name in (*OWN_FIELDS, *fleet.signals)}
-        self._carried = [paths[0] for name in (*fleet.sensors, "event") for paths in self._spellings[name]]
+        self._opener = Opener(fleet, self._words, bool(self._event))
 
     def decode(
         self,
@@ -111,14 +99,14 @@ class MessageDecoder:
         """A value is bytes, None, or a document that is already unpacked. May raise `SchemasNeeded`."""
         nothing = [None] * len(values)
         timestamps_ms = nothing if timestamps_ms is None else timestamps_ms
-        batch = _Batch(values, keys or nothing, timestamps_ms, headers or [()] * len(values))
+        batch = Batch(values, keys or nothing, timestamps_ms, headers or [()] * len(values))
         if self._unpacker is None or not values:
             return self._decode(batch)
         parts, start = [], 0
         while start < len(values):
             unpacked = self._unpacker.unpack_values(values[start:], batch.headers[start:])
             own = slice(start, start + len(unpacked))
-            part = _Batch(unpacked, batch.keys[own], batch.timestamps_ms[own], batch.headers[own])
+            part = Batch(unpacked, batch.keys[own], batch.timestamps_ms[own], batch.headers[own])
             parts.append((start, self._decode(part)))
             start = own.stop
         self._unpacker.finish()
@@ -132,13 +120,8 @@ class MessageDecoder:
             except SchemasNeeded as needed:
                 await needed.fetch()
 
-    def _decode(self, batch: _Batch) -> Decoded:
-        bad: dict[int, BadValue] = {}
-        records, message = self._flat_records(batch.values), np.arange(len(batch.values))
-        has_metrics = False
-        if records is None:
-            records, message = self._open_each(batch, bad)
-            has_metrics = any(METRIC_TIME in record for record in records)
+    def _decode(self, batch: Batch) -> Decoded:
+        records, message, bad, has_metrics = self._opener.open(batch)
         for field in self._fleet.where:
             wanted = list(map(partial(self._words.is_wanted, field), self._at_path(field, records)))
             records, message = list(compress(records, wanted)), message[np.array(wanted, np.bool_)]
@@ -167,82 +150,11 @@ class MessageDecoder:
         refused = [BadMessage(index, bad[index].reason, str(bad[index])) for index in sorted(bad)]
         return Decoded(readings, message, refused)
 
-    def _flat_records(self, values: Sequence[Any]) -> list[Record] | None:
-        """The usual batch, in which every message is one record, with nothing around it."""
-        if self._fleet.long_form or self._fleet.readings_path:
-            return None
-        records = self._flat_json(values) if values and type(values[0]) is bytes else list(values)
-        if records is None or not set(map(type, records)) <= {dict}:
-            return None
-        return records if TELLTALE_FIELDS.isdisjoint(set().union(*records)) else None
-
-    def _flat_json(self, values: Sequence[Any]) -> list[Any] | None:
-        """With nothing nested, there is no depth to check."""
-        try:
-            if max(map(len, values)) > self._fleet.max_message_bytes:
-                return None
-            joined = b"".join(values)
-            if b"[" in joined or np.count_nonzero(np.frombuffer(joined, np.uint8) == ord("{")) != len(values):
-                return None
-            return list(map(orjson.loads, values))
-        except (TypeError, orjson.JSONDecodeError):
-            return None
-
-    def _open_each(self, batch: _Batch, bad: _Faults) -> tuple[list[Record], Array]:
-        values = batch.values
-        records: list[Record] = []
-        message: list[int] = []
-        for start in range(0, len(values), _RUN):
-            # One odd message should slow only its near neighbours.
-            flat = self._flat_records(values[start : start + _RUN])
-            if flat is not None:
-                records += flat
-                message += range(start, start + len(flat))
-                continue
-            for index, value in enumerate(values[start : start + _RUN], start):
-                if type(value) is BadValue:
-                    bad[index] = value
-                    continue
-                if value is None and is_row_key(batch.keys[index], batch.headers[index]):
-                    continue  # the tombstone that follows a delete
-                try:
-                    opened = self._open(b"" if value is None else value)
-                except BadValue as error:
-                    bad[index] = error
-                else:
-                    records += opened
-                    message += [index] * len(opened)
-        return records, np.array(message, np.int64)
-
-    def _open(self, value: Any) -> list[Record]:
-        fleet, opened = self._fleet, []
-        if type(value) is bytes and len(value) > fleet.max_message_bytes:
-            raise too_large(len(value), fleet.max_message_bytes)
-        document = parse_payload(value) if type(value) is bytes else value
-        for count, record in enumerate(records_of(document, fleet.readings_path, fleet.time_format)):
-            if count == MAX_READINGS:
-                raise BadValue("too_large", f"the message holds more than {MAX_READINGS} readings")
-            if fleet.long_form and type(tag := look_up(record, fleet.long_form.tag)) in (str, int):
-                if meaning := self._words.tag(str(tag)):
-                    opened.append(self._widen(record, fleet.long_form.value, *meaning))
-            elif METRIC_TIME not in record or self._is_ours(record):
-                opened.append(record)
-        return opened
-
-    def _is_ours(self, metric: Record) -> bool:
-        """A Telegraf topic often carries other measurements too."""
-        return bool(self._event) or any(look_up(metric, path) is not None for path in self._carried)
-
     def _watch_series(self, records: list[Record], readings: Readings, faults: _Faults) -> None:
         names, times = list(self._fleet.signals), readings.time.tolist()
         for at, signal in np.argwhere(~np.isnan(readings.values)).tolist():
             if at not in faults and SERIES in records[at]:
                 self._mix_ups.watch(readings.assets[at], names[signal], records[at][SERIES], times[at])
-
-    def _widen(self, record: Record, value_path: str, asset: str | None, name: str) -> Record:
-        value, path = look_up(record, value_path), self._spellings[name][0][0]
-        named = {paths[0]: asset for paths in self._spellings["asset"][-1:] if asset}
-        return named | record | {value_path: None, path: value, TAGGED: name}
 
     def _column(self, name: str, records: list[Record]) -> list[Any]:
         column = None
@@ -260,30 +172,27 @@ class MessageDecoder:
             return list(map(look_up, records, repeat(path)))
         return list(map(dict.get, records, repeat(path)))
 
-    def _assets(self, records: list[Record], message: Array, batch: _Batch, faults: _Faults) -> list[str]:
+    def _assets(self, records: list[Record], message: Array, batch: Batch, faults: _Faults) -> list[str]:
         column = self._column("asset", records)
         if _are_plain_ids(column):
             return column
-        of_keys: dict[bytes | None, str] = {}
+        of_keys: dict[tuple[bytes | None, int], str | BadValue] = {}
         for at, (given, index) in enumerate(zip(column, message.tolist(), strict=True)):
-            try:
-                if given is not None:
-                    column[at] = asset_id(scaled_decimal(given))
-                    continue
-                key, headers = batch.keys[index], batch.headers[index]
-                if self._unpacker and headers:  # which may name the key's schema
-                    column[at] = asset_id(self._asset_of_key(key, headers))
-                else:
-                    column[at] = of_keys.get(key) or of_keys.setdefault(
-                        key, asset_id(self._asset_of_key(key, ()))
-                    )
-            except BadValue as error:
-                faults.setdefault(at, error)
+            if given is not None:
+                column[at] = _attempt(asset_id, scaled_decimal(given))
+            else:
+                # A key is opened once, unless a header may give it another schema in each message.
+                key, headers = batch.keys[index], batch.headers[index] if self._unpacker else ()
+                if (same := (key, index if headers else -1)) not in of_keys:
+                    of_keys[same] = _attempt(self._asset_of_key, key, headers)
+                column[at] = of_keys[same]
+            if type(column[at]) is BadValue:
+                faults.setdefault(at, column[at])
         return column
 
-    def _asset_of_key(self, key: bytes | None, headers: Headers) -> Any:
+    def _asset_of_key(self, key: bytes | None, headers: Headers) -> str:
         if self._fleet.asset_id is not None and not re.search(r"\{\w+\}", self._fleet.asset_id):
-            return self._fleet.asset_id
+            return asset_id(self._fleet.asset_id)
         if not key:
             raise BadValue(
                 "no_asset", f"there is no {self._called('asset')} field; see `fields` and asset_id"
@@ -294,10 +203,10 @@ class MessageDecoder:
         if type(given) is dict:
             found = self._column("asset", [given])[0]
             given = next(iter(given.values())) if found is None and len(given) == 1 else found
-            return scaled_decimal(given)
+            return asset_id(scaled_decimal(given))
         if type(given) is str and ("\0" in given or "\ufffd" in given):
             raise BadValue("no_asset", f"there is no {self._called('asset')} field, and the key is not text")
-        return given
+        return asset_id(given)
 
     def _read_times(
         self, records: list[Record], message: Array, timestamps_ms: Any, has_metrics: bool, faults: _Faults
@@ -391,6 +300,13 @@ class MessageDecoder:
 
     def _called(self, name: str) -> str:
         return repr(self._fleet.fields.get(name, name))
+
+
+def _attempt(find: Callable[..., str], *given: Any) -> str | BadValue:
+    try:
+        return find(*given)
+    except BadValue as error:
+        return error
 
 
 def _joined_parts(parts: list[tuple[int, Decoded]]) -> Decoded:

@@ -193,7 +193,7 @@ class _Visit:
         url = f"{self._url}/schemas/types"
         status, body = await self._request(url)
         if status != 200 or type(_parsed(body)) is not list:
-            raise self._down(status)
+            raise self._down(url, status)
         self._is_a_registry = True
 
     async def _root(self, schema: SchemaId) -> _Text:
@@ -210,7 +210,7 @@ class _Visit:
     async def _schema(self, url: str) -> _Text:
         answer = _parsed(await self._get(url))
         if type(answer) is not dict or type(answer.get("schema")) is not str:
-            raise self._down(200)
+            raise self._down(url, 200)
         # A subject may have been deleted while schemas still refer to it.
         pattern = f"{self._url}/subjects/{{}}/versions/{{}}?deleted=true"
         references = _paths(answer.get("references"), pattern, "subject", "version")
@@ -221,7 +221,7 @@ class _Visit:
         text = (await self._get(url)).decode(errors="replace")
         listed = _parsed(await self._get(f"{url}/references"))
         if type(listed) is not list:
-            raise self._down(200)
+            raise self._down(url, 200)
         pattern = (
             f"{self._url.rpartition('/ccompat/')[0]}/registry/v2/groups/{{}}/artifacts/{{}}/versions/{{}}"
         )
@@ -234,7 +234,7 @@ class _Visit:
             return body
         answer = _parsed(body)
         if status not in (400, 404, 422) or type(answer) is not dict or "error_code" not in answer:
-            raise self._down(status)  # as a proxy answers, with nothing behind it
+            raise self._down(url, status)  # as a proxy answers, with nothing behind it
         if answer["error_code"] not in _NO_SUCH and not self._is_a_registry:
             await self.check()  # an old registry does not know the route, or else the address is wrong
         raise _Missing
@@ -258,7 +258,7 @@ class _Visit:
             cause = f"cannot be reached: {getattr(error, 'strerror', None) or type(error).__name__}"
         raise RegistryDown(f"the schema registry at {self._url} {cause}")
 
-    def _down(self, status: int) -> RegistryDown:
+    def _down(self, url: str, status: int) -> RegistryDown:
         if status in (401, 403):
             advice = "; see registry.username and registry.token"
         elif status >= 500 or status in (408, 429):
@@ -267,7 +267,7 @@ class _Visit:
             advice = (
                 f", {'a redirect' if 300 <= status < 400 else 'not as a registry would'}; see registry.url"
             )
-        return RegistryDown(f"the schema registry at {self._url} answers with status {status}{advice}")
+        return RegistryDown(f"the schema registry answers {url:.300} with status {status}{advice}")
 
 
 def _parsed(body: bytes | str) -> Any:
