@@ -1,12 +1,15 @@
 """The daemon with a schema registry that comes and goes."""
 
+import asyncio
 import random
+import re
 
 import orjson
 import pytest
 
 from streamrul.config.load import parse_config
 from streamrul.daemon import unserved
+from streamrul.daemon.check.steps import check_all
 from streamrul.formats.messages.schemas import registry as client
 from tests.apache_kafka import NEWEST
 from tests.brokers import create_topics, produce, read_topic
@@ -124,3 +127,19 @@ def _dotted(table, above=""):
             yield from _dotted(value, f"{above}{key}.")
         else:
             yield above + key, value
+
+
+def test_check_reads_its_sample_through_the_registry(site, registry):
+    def checked():
+        lines = []
+        config = parse_config(tables(site, registry))
+        asyncio.run(check_all(config, None, lambda step, it: lines.append(f"{it.level} {step}: {it.text}")))
+        return "\n".join(lines)
+
+    produce(site.bootstrap, site.fast, under_new_schemas(registry, wearing(range(10)), 1))
+    report = checked()
+    assert "ok schemas: the schema registry" in report
+    assert "30 readings of 3 assets" in report
+    assert "problem" not in report
+    registry.authorization = "Bearer another"
+    assert re.search("problem schemas: .*status 401; see registry.username", checked())

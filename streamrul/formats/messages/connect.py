@@ -16,6 +16,8 @@ def open_envelope(document: Any) -> Any:
     if type(document) is not dict or document.keys() != {"schema", "payload"}:
         return document
     schema, payload = document["schema"], document["payload"]
+    if schema is None and payload is None:
+        return []  # a tombstone, as older converters write it
     if type(schema) is not dict:
         return payload if schema is None or type(payload) in (dict, list) else document
     if payload is None:

@@ -8,6 +8,7 @@ import base64
 import re
 from collections.abc import Callable, Mapping
 from datetime import datetime, timedelta
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -36,17 +37,24 @@ def time_of_day(seconds: float) -> Any:
     return (datetime.min + timedelta(seconds=seconds)).time().isoformat()
 
 
-def decimal(unscaled: Any, scale: Any) -> Any:
+def decimal(unscaled: Any, scale: int) -> Any:
     """From a big-endian integer, as bytes or base64, and the position of its point."""
     try:
         digits = base64.b64decode(unscaled, validate=True) if type(unscaled) is str else unscaled
-        if type(digits) is not bytes or len(digits) > _LONGEST_DECIMAL:
-            return unscaled
-        number, places = int.from_bytes(digits, signed=True), int(scale)
-        # Databases keep ids in such columns, with more digits than a float has.
-        return number if not places and len(digits) <= 16 else float(f"{number}e{-places}")
-    except (ValueError, TypeError, OverflowError):
-        return f"the decimal {unscaled!r:.30} with the scale {scale!r:.10}"
+    except ValueError:
+        return unscaled  # such as "1.5"
+    if type(digits) is not bytes or len(digits) > _LONGEST_DECIMAL:
+        return digits
+    number = int.from_bytes(digits, signed=True)
+    # Databases keep ids in such columns, with more digits than a float has.
+    return number if not scale and len(digits) <= 16 else float(f"{number}e{-scale}")
+
+
+def decimals(scale: Any) -> Converter:
+    """For those whose scale is in the schema."""
+    if type(scale) in (int, str) and re.fullmatch(r"-?[0-9]{1,10}", str(scale)):
+        return partial(decimal, scale=int(scale))
+    return lambda value: "a decimal with no scale" if type(value) in (str, bytes) else value
 
 
 def scaled_decimal(value: Any) -> Any:
@@ -133,8 +141,7 @@ AVRO_TYPES: dict[str, Converter] = {
 
 def connect_type(name: Any, parameters: Any) -> Converter | None:
     if name == CONNECT_DECIMAL:
-        scale = parameters.get("scale") if type(parameters) is dict else None
-        return lambda value: decimal(value, scale)
+        return decimals(parameters.get("scale") if type(parameters) is dict else None)
     return CONNECT_TYPES.get(name) if type(name) is str else None
 
 

@@ -9,9 +9,9 @@ from streamrul.formats.times import PER_SECOND, EpochSeconds, in_any_unit
 METRIC_TIME = object()
 """The key under which a metric keeps its own timestamp."""
 SERIES = object()
-"""The key under which it keeps its measurement and tags, which a tag or field cannot then hide."""
+"""The key under which it keeps its measurement and its tags, as short texts."""
 
-_MOST_WATCHED = 100_000
+_MOST_WATCHED, _LONGEST_TAGS = 100_000, 300
 
 
 def is_metric(entry: dict[Any, Any]) -> bool:
@@ -25,7 +25,7 @@ def flatten_metric(metric: dict[Any, Any], time_format: str | None) -> dict[Any,
         stamp = in_any_unit(stamp) or (
             stamp if time_format in (*PER_SECOND, "number") else EpochSeconds(stamp)
         )
-    own = {"fields": fields, METRIC_TIME: stamp, SERIES: (metric["name"], tags)}
+    own = {"fields": fields, METRIC_TIME: stamp, SERIES: (shown(metric["name"]), repr(tags)[:_LONGEST_TAGS])}
     if stamp is not None:
         own["timestamp"] = stamp
     return metric | {"measurement": metric["name"]} | tags | fields | own
@@ -36,10 +36,10 @@ class MixUps:
 
     def __init__(self, warn: Callable[[str], object]) -> None:
         self._warn = warn
-        self._last: dict[tuple[str, str], tuple[Any, Any, float]] = {}
+        self._last: dict[tuple[str, str], tuple[str, str, float]] = {}
         self._told: set[str] = set()
 
-    def watch(self, asset: str, signal: str, series: tuple[Any, Any], time: float) -> None:
+    def watch(self, asset: str, signal: str, series: tuple[str, str], time: float) -> None:
         if signal in self._told:
             return
         if len(self._last) >= _MOST_WATCHED:
@@ -48,17 +48,13 @@ class MixUps:
         last_name, last_tags, last_time = self._last.get((asset, signal), (name, tags, time))
         self._last[asset, signal] = name, tags, time
         if name != last_name:
-            field, ours, theirs = "measurement", last_name, name
+            both = f"the measurements {last_name} and {name}"
         elif tags != last_tags and time == last_time:  # a tag that only changes with time is no second series
-            field = min(
-                (tag for tag in tags.keys() | last_tags.keys() if tags.get(tag, 0) != last_tags.get(tag, 0)),
-                default="tags",
-            )
-            ours, theirs = last_tags.get(field), tags.get(field)
+            both = f"series with the tags {last_tags} and {tags}"
         else:
             return
         self._told.add(signal)
         self._warn(
-            f"asset {asset!r} gets {signal} from two series, whose {shown(field)} is {shown(ours)} and "
-            f"{shown(theirs)}, and they are mixed; pick one with `where`, or add it to fields.asset"
+            f"asset {asset!r} gets {signal} from {both}, which are mixed; "
+            "pick one with `where`, by `measurement` or a tag, or add that to fields.asset"
         )

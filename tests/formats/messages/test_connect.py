@@ -96,6 +96,7 @@ def test_changes_give_their_rows_and_deletes_are_passed_over():
         {"op": "d", "before": row, "after": None, "source": source},
         {"schema": None, "payload": {"op": "t", "source": source}},
         row | {"__deleted": "true"},
+        {"schema": None, "payload": None},
         row | {"__op": "d"},
     ]
     for fields in ({}, {name: f"after.{name}" for name in row}):

@@ -1,6 +1,8 @@
 import pytest
 
+import streamrul
 from streamrul.formats.messages.decoder import MessageDecoder
+from tests.formats.messages.test_connect import INPUTS
 from tests.formats.messages.test_decoder import HOUR, decode, readings
 from tests.formats.samples import NOON, pumps
 
@@ -33,8 +35,8 @@ def test_a_field_is_the_time_only_where_the_fleet_says_so():
 @pytest.mark.parametrize(
     ("second", "warning"),
     [
-        (b"fan,asset=a,end=drive dp=2 1767614460", "'measurement' is 'rig' and 'fan'"),
-        (b"rig,asset=a,end=free dp=2 1767614400", "'end' is 'drive' and 'free'"),
+        (b"fan,asset=a,end=drive dp=2 1767614460", "measurements 'rig' and 'fan'"),
+        (b"rig,asset=a,end=free dp=2 1767614400", "'drive'} and {'asset': 'a', 'end': 'free'}"),
         (b"rig,asset=a,end=free dp=2 1767614460", None),
         (b"fan,asset=b dp=2 1767614400", None),
         (b"fan,asset=a flow=2 1767614400", None),
@@ -46,3 +48,18 @@ def test_two_series_for_one_signal_are_pointed_out_once(second, warning):
     for line in [b"rig,asset=a,end=drive dp=1 1767614400", second] * 2:
         decoder.decode([line])
     assert [warning in text and "`where`" in text for text in told] == ([True] if warning else [])
+
+
+def test_two_measurements_of_one_host_are_told_apart_as_the_warning_says(caplog):
+    table = {"time_unit": "h", "fields": {"asset": "host"}, "signals": {"vib": {"fails_above": 7}}}
+
+    def last_median(case, **more):
+        [file] = (INPUTS / case).glob("input.*")
+        return streamrul.replay(streamrul.load_fleet(table | more), file)["rul_p50"][-1]
+
+    assert last_median("telegraf-two-measurements", where={"measurement": "pump"}) == last_median(
+        "telegraf-10ms"
+    )
+    assert caplog.text == ""
+    last_median("telegraf-two-measurements")
+    assert "from the measurements 'pump' and 'fan'" in caplog.text

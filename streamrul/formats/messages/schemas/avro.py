@@ -17,6 +17,7 @@ from streamrul.formats.messages.logical_types import (
     Converter,
     connect_type,
     decimal,
+    decimals,
     of_fields,
     of_items,
     single_precision,
@@ -222,7 +223,7 @@ def _logical(schema: dict[str, Any]) -> Converter | None:
         return convert
     logical = str(schema.get("logicalType"))
     if logical == "decimal":
-        return lambda value: decimal(value, schema.get("scale", 0))
+        return decimals(schema.get("scale", 0))
     if logical == "big-decimal" and schema["type"] == "bytes":
         return _big_decimal
     if logical == "uuid" and schema["type"] == "fixed" and schema["size"] == 16:
@@ -233,6 +234,7 @@ def _logical(schema: dict[str, Any]) -> Converter | None:
 def _big_decimal(value: bytes | None) -> Any:
     stream = io.BytesIO(value or b"")
     try:
-        return decimal(*(fastavro.schemaless_reader(stream, kind, None) for kind in ("bytes", "int")))
+        parts: list[Any] = [fastavro.schemaless_reader(stream, kind, None) for kind in ("bytes", "int")]
+        return decimal(*parts)
     except _DAMAGED:
         return value

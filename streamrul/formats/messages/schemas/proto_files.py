@@ -76,6 +76,9 @@ class _Linker:
         messages = list(self._declare(scope, file.message_type, file.enum_type))
         for full_name, message in messages:
             message.ClearField("extension")
+            parts = [(field.number, field.label == _Field.LABEL_REPEATED) for field in message.field]
+            if message.options.map_entry and parts != [(1, False), (2, False)]:
+                raise bad_schema(f"{message.name} is not a map's entry, with a key and a value")
             for field in message.field:
                 self._resolve(field, full_name)
         self._added.add(name)

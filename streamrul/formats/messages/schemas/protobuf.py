@@ -78,7 +78,7 @@ class ProtobufReader:
             kind, start = self.named(message), 0
         try:
             return kind.convert(kind.parse(data[start:]), 1)
-        except (DecodeError, UnicodeDecodeError):
+        except (DecodeError, UnicodeError, TypeError):  # the last from a map with keys that are not UTF-8
             raise misfit("it is not a Protobuf message of this type") from None
 
     def named(self, name: str) -> "_Type":

@@ -150,6 +150,7 @@ def _doubling_json():
         ("PROTOBUF", "option a = " + "{[(" * 100_000),
         ("PROTOBUF", "/*" * 500_000 + '"\\' * 500_000),
         ("PROTOBUF", f"package {'a.' * 100_000}a; message A {{ B b = 1; }}"),
+        ("PROTOBUF", "message A { repeated E e = 1; message E { option map_entry = true; } }"),
         ("JSON", _doubling_json()),
         ("XML", "<a/>"),
     ],
