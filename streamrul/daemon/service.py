@@ -125,7 +125,7 @@ class Daemon:
         return not task.cancelled()
 
     async def _beat(self) -> None:
-        """Every wait for the broker ends by itself, so only this loop or a computation can be stuck."""
+        """A restart would not end a wait for the broker, so only a stuck loop or computation is unhealthy."""
         while True:
             if made_progress := self._compute.made_progress():
                 self.monitor.beat()
@@ -230,8 +230,9 @@ class Daemon:
         await asyncio.gather(
             *(_cancel(self._supervisors.pop(key)[1]) for key in self._supervisors.keys() - assigned)
         )
-        await self._prepare_again(shared.upkeep)
-        for fleet, partition in sorted(assigned - self._supervisors.keys()):
+        with self._unserved.delaying(gained := sorted(assigned - self._supervisors.keys())):
+            await self._prepare_again(shared.upkeep)
+        for fleet, partition in gained:
             supervisor = Supervisor(shared, self._config.fleets[fleet], partition)
             self._supervisors[fleet, partition] = supervisor, asyncio.create_task(supervisor.run())
 

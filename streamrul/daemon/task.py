@@ -9,6 +9,7 @@ from dataclasses import dataclass
 from streamrul.config.fleet import Fleet
 from streamrul.config.kafka import KafkaConfig
 from streamrul.daemon.compute_thread import ComputeThread
+from streamrul.daemon.footing import Footing
 from streamrul.daemon.input.partition_group import Batch, PartitionGroup
 from streamrul.daemon.kafka import TopicPartition
 from streamrul.daemon.kafka.fetching import Cursor, Fetcher
@@ -25,11 +26,10 @@ from streamrul.daemon.logs import Throttle, log
 from streamrul.daemon.processor import Outcome, Processor
 from streamrul.daemon.recovery import ASSETS_PER_JOB, Recovery
 from streamrul.daemon.residents import Residents
-from streamrul.daemon.state.changelog import Entry
 from streamrul.daemon.state.checkpoints import MOST_AT_ONCE
 from streamrul.daemon.state.owners import Owners
 from streamrul.daemon.state.restore import read_state
-from streamrul.daemon.unserved import Unserved, Wait, waiting
+from streamrul.daemon.unserved import Unserved, waiting
 from streamrul.engine.engine import Engine
 from streamrul.engine.model import FleetModel
 from streamrul.errors import InputError
@@ -40,8 +40,6 @@ from streamrul.records import Trace
 _IDLE_POLL_SECONDS = 0.25
 _IDLE_AFTER_SECONDS = 5.0
 _CHORE_SECONDS = 1.0
-_ANEW = "the topic was cut short or made anew: reading it from the start"
-_PRODUCERS_TRANSACTION_SECONDS = 60.0  # the default transaction.timeout.ms
 
 
 @dataclass
@@ -87,7 +85,7 @@ class StreamTask:
             else AtLeastOnceWriter(shared.upkeep, name)
         )
         self._cause = cause
-        self._barriers: dict[tuple[str, int], Wait] = {}  # by topic and offset
+        self._footing = Footing(shared.fetcher, shared.monitor, self.log)
         self._group_offsets: dict[TopicPartition, int] = {}
         self._group_offsets_at = 0.0
         self._unreported_bytes = 0
@@ -111,7 +109,9 @@ class StreamTask:
                 with waiting("new_models", "rebuilding assets under new models"):
                     await self._change_model(shared.models[self._fleet.name])
             await inputs.fill()
-            await self._follow_topics()
+            if self._footing.has_slipped(self._processor, inputs):
+                await self._save_afresh()
+                await self._publish(inputs.empty_batch(), [], time.monotonic())  # for the offsets
             has_more = False
             if not inputs.is_idle:
                 active_at = time.monotonic()
@@ -138,8 +138,7 @@ class StreamTask:
         return self._shared.membership.settled or self._shared.kafka.exactly_once
 
     def close(self) -> None:
-        for barrier in self._barriers.values():
-            barrier.hold(False)
+        self._footing.close()
         if self.is_serving:
             self._monitor.forget(self._fleet.name, list(self._processor.checkpoints.numbers))
             for topic in self._fleet.topics:
@@ -163,7 +162,8 @@ class StreamTask:
         state = Cursor(shared.fetcher, *processor.state)
         stored = await read_state(state, end, self._compute)
         journal = await self._compute(stored.journal)
-        cursors = await self._cursors(state.topic_id, journal[-1] if journal else None)
+        last = journal[-1] if journal else None
+        cursors = await self._footing.cursors(processor, state, last, self._group_offset)
         self._inputs = PartitionGroup(
             self._fleet, cursors, shared.kafka.merge_wait, shared.schemas.get(self._fleet.name)
         )
@@ -178,8 +178,7 @@ class StreamTask:
         if unpublished:
             await self._publish(unpublished, await self._compute(processor.strangers, unpublished), began)
         if stored.stale:  # compaction could keep the stale owner's records in place of the right ones
-            await self._compute(processor.mark_changed, list(processor.checkpoints.numbers))
-            await self._save_all()
+            await self._save_afresh()
         self.log.info(
             "serving the partition",
             assets=len(processor.checkpoints),
@@ -202,29 +201,6 @@ class StreamTask:
         self._shared.transactions_work = True
         return offset
 
-    async def _cursors(self, state_id: str, last: Entry | None) -> list[Cursor]:
-        fetcher, processor = self._shared.fetcher, self._processor
-        await fetcher.client.persist("describe the topics", fetcher.client.refresh)
-        cursors = []
-        for topic in self._fleet.topics:
-            earliest = await fetcher.earliest(TopicPartition(topic, self._partition))
-            cursors.append(Cursor(fetcher, topic, self._partition, earliest))
-        processor.topic_ids = {processor.state.topic: state_id} | {
-            cursor.partition.topic: cursor.topic_id for cursor in cursors
-        }
-        for cursor in cursors:
-            topic = cursor.partition.topic
-            if last and topic in processor.made_anew_since(last):
-                self.log.error(_ANEW, topic=topic)
-            elif last and topic in last.topics:
-                cursor.seek(last.position[last.topics.index(topic)])
-            elif position := await self._group_offset(cursor.partition):
-                self.log.warning(
-                    "no state goes with the group's offset; starting there", topic=topic, offset=position
-                )
-                cursor.seek(position)
-        return cursors
-
     async def _group_offset(self, partition: TopicPartition) -> int | None:
         """None where the offset may be that of another fleet, which reads the topic for another part."""
         shared = self._shared
@@ -233,41 +209,6 @@ class StreamTask:
         return await shared.fetcher.client.persist(
             "give the group's offsets", lambda: shared.membership.committed(partition)
         )
-
-    async def _follow_topics(self) -> None:
-        """Deal with what the last fetch showed to have happened to the topics."""
-        processor, inputs, is_outdated = self._processor, self._inputs, False
-        for index, cursor in enumerate(inputs.cursors):
-            jump, cursor.jump, topic = cursor.jump, None, cursor.partition.topic
-            if jump and jump.skipped:
-                self.log.error(
-                    "messages left retention before they were read: going on from the earliest",
-                    topic=topic,
-                    lost=jump.skipped,
-                )
-                self._monitor.reject(self._fleet.name, "left_retention", jump.skipped)
-            if jump and jump.is_anew:
-                self.log.error(_ANEW, topic=topic)
-                inputs.buffer = inputs.buffer.take(inputs.buffer.topic != index)
-                processor.topic_ids[topic], is_outdated = cursor.topic_id, True
-        state_id = self._shared.fetcher.client.topic_id(processor.state.topic)
-        if state_id != processor.topic_ids[processor.state.topic]:
-            self.log.error("the state topic was made anew: saving every asset again from memory")
-            processor.topic_ids[processor.state.topic], is_outdated = state_id, True
-            await self._compute(processor.mark_changed, list(processor.checkpoints.numbers))
-        if is_outdated:  # the journal no longer leads to the state in memory
-            await self._save_all()
-            await self._publish(inputs.empty_batch(), [], time.monotonic())
-        self._note_barriers()
-
-    def _note_barriers(self) -> None:
-        barred = {(cursor.partition.topic, cursor.end) for cursor in self._inputs.cursors if cursor.is_barred}
-        for place in self._barriers.keys() - barred:
-            self._barriers.pop(place).hold(False)
-        for topic, offset in barred - self._barriers.keys():
-            what = f"a producer has left a transaction open in topic {topic!r} at offset {offset}"
-            self._barriers[topic, offset] = Wait("open_transaction", what, _PRODUCERS_TRANSACTION_SECONDS)
-            self._barriers[topic, offset].hold(True)
 
     async def _step(self) -> None:
         def prepare() -> tuple[Batch, list[str]]:
@@ -344,6 +285,10 @@ class StreamTask:
     async def _save_all(self) -> None:
         while len(numbers := self._processor.checkpoints.unsaved(MOST_AT_ONCE)):
             await self._commit(await self._compute(self._processor.save, numbers))
+
+    async def _save_afresh(self) -> None:
+        await self._compute(self._processor.mark_changed, list(self._processor.checkpoints.numbers))
+        await self._save_all()
 
     async def _change_model(self, model: FleetModel) -> None:
         """Saving first means that a recovery never has to recompute across the change."""

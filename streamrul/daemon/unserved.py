@@ -6,7 +6,7 @@ Code that may wait for long does so inside `waiting`. It need not know for which
 import contextlib
 import time
 from collections import defaultdict
-from collections.abc import Iterator
+from collections.abc import Collection, Iterator
 from contextvars import ContextVar
 
 from streamrul.daemon.logs import log
@@ -78,6 +78,16 @@ class Unserved:
         finally:
             _waits.reset(token)
             del self._waits[place]
+
+    @contextlib.contextmanager
+    def delaying(self, places: Collection[Place]) -> Iterator[None]:
+        """These partitions have no task yet, and the daemon's own waits hold them up."""
+        self._waits |= dict.fromkeys(places, self._waits[None])
+        try:
+            yield
+        finally:
+            for place in places:
+                del self._waits[place]
 
     def is_held_up(self, place: Place) -> bool:
         return _innermost(self._waits.get(place, [])) is not None

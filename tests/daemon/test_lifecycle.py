@@ -1,5 +1,6 @@
 """Starting, refusing to start, losing the broker, signals, and taking over from another daemon."""
 
+import itertools
 import signal
 import threading
 
@@ -8,6 +9,7 @@ import pytest
 from streamrul.cli.inputs import open_inputs
 from streamrul.config.load import parse_config
 from streamrul.daemon import processor
+from streamrul.daemon.kafka.upkeep import Upkeep
 from streamrul.daemon.service import Daemon
 from streamrul.errors import InputError
 from streamrul.formats.files.reader import read_files
@@ -103,6 +105,19 @@ def test_a_broker_that_takes_no_writes_pauses_the_input(local_site, noida, logs,
             assert len(steps) == 2
             released.set()
             site.assert_undisturbed(daemon, messages)
+
+
+def test_a_partition_that_waits_for_its_topics_is_named(site, logs, prompt, monkeypatch):
+    prepare, calls = Upkeep.prepare, itertools.count()
+
+    async def fail_once_assigned(upkeep):
+        if next(calls):
+            raise ConnectionError("gone")
+        await prepare(upkeep)
+
+    monkeypatch.setattr(Upkeep, "prepare", fail_once_assigned)
+    with site.start() as daemon:
+        site.assert_unserved(daemon, logs, "broker", "ConnectionError: gone")
 
 
 def test_a_stuck_computation_fails_healthz_but_not_http(site, prompt, monkeypatch):

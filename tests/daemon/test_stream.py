@@ -10,7 +10,7 @@ import pytest
 from confluent_kafka import Consumer, Producer, TopicPartition
 
 from streamrul.cli.inputs import open_inputs
-from streamrul.daemon import task
+from streamrul.daemon import footing, task
 from streamrul.daemon.input import dead_letters, partition_group
 from streamrul.daemon.kafka import fetching
 from streamrul.errors import InputError
@@ -156,7 +156,7 @@ def test_bad_messages_become_dead_letters_and_the_rest_goes_on(site):
 
 
 def test_aborted_and_open_transactions_in_the_input_are_not_read(site, logs, prompt, monkeypatch):
-    monkeypatch.setattr(task, "_PRODUCERS_TRANSACTION_SECONDS", 0.1)
+    monkeypatch.setattr(footing, "_PRODUCERS_TRANSACTION_SECONDS", 0.1)
     create_topics(site.bootstrap, {site.fast: 1})
     producer = Producer({"bootstrap.servers": site.bootstrap, "transactional.id": site.fast})
     producer.init_transactions(PATIENCE)
