@@ -8,7 +8,7 @@ import importlib
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
-    from streamrul.api import Predictor, fit, load_fleet, load_model, replay, save_model
+    from streamrul.api import Predictor, evaluate, fit, load_fleet, load_model, replay, save_model
     from streamrul.channels import Context
     from streamrul.config.fleet import Fleet
     from streamrul.distributions import LEVELS
@@ -32,6 +32,7 @@ __all__ = [
     "Predictor",
     "StateModel",
     "Ticks",
+    "evaluate",
     "fit",
     "load_fleet",
     "load_model",
@@ -40,7 +41,7 @@ __all__ = [
 ]
 
 _HOMES = {
-    "api": ("Predictor", "fit", "load_fleet", "load_model", "replay", "save_model"),
+    "api": ("Predictor", "evaluate", "fit", "load_fleet", "load_model", "replay", "save_model"),
     "config.fleet": ("Fleet",),
     "engine.model": ("FleetModel",),
     "channels": ("Context",),

@@ -1,12 +1,15 @@
-"""Fit, step and replay from Python. `streamrul` exports everything public here."""
+"""Fit, evaluate, step and replay from Python. `streamrul` exports everything public here."""
 
 import os
 from collections.abc import Iterable, Mapping, Sequence
 from pathlib import Path
 from typing import Any, Protocol
 
+import numpy as np
+import orjson
 import polars as pl
 
+from streamrul.advice.plan import PERIODS, make_plan, time_behind
 from streamrul.config.fleet import Fleet
 from streamrul.config.load import load_config, parse_fleet
 from streamrul.engine.engine import Engine
@@ -17,7 +20,8 @@ from streamrul.formats.files.data_frames import as_polars
 from streamrul.formats.files.reader import read_batch, read_files, read_pairs
 from streamrul.formats.files.source import notes
 from streamrul.formats.output.data_frame import frame_of
-from streamrul.records import Rejection, Updates
+from streamrul.formats.output.notices import notices_of
+from streamrul.records import OUTLOOK, Rejection, Updates
 from streamrul.training import store
 
 
@@ -48,6 +52,27 @@ def fit(
     return fit_fleet(fleet, list(read_files(_all_opened(history), fleet)), known, _checked(workers))
 
 
+def evaluate(
+    fleet: Fleet,
+    history: _Input | Sequence[_Input],
+    *,
+    folds: int = 5,
+    pairs: _Input | None = None,
+    workers: int = 1,
+) -> dict[str, Any]:
+    """Back-test on past lives. Gives what `streamrul evaluate --json` writes."""
+    from streamrul.evaluation.folds import cross_validate
+    from streamrul.evaluation.scores import document, score
+
+    if folds < 2:
+        raise InputError("folds must be at least 2")
+    known = None if pairs is None else read_pairs(_opened(pairs))
+    evaluation = cross_validate(
+        fleet, list(read_files(_all_opened(history), fleet)), folds, known, _checked(workers)
+    )
+    return dict(_as_json(document(evaluation, score(evaluation))))
+
+
 def save_model(folder: str | os.PathLike[str], fleet: Fleet, model: FleetModel) -> None:
     """Write a folder that `--models` accepts. Other fleets' models in it stay."""
     store.save_model(Path(folder), fleet, _matching(fleet, model))
@@ -71,14 +96,56 @@ class Predictor:
 
     def __init__(self, fleet: Fleet, model: FleetModel | None = None) -> None:
         self._engine = Engine(fleet, model and _matching(fleet, model))
+        self._last: Updates | None = None
 
     def step(self, readings: _Frame) -> pl.DataFrame:
         """The updates that these readings bring. If they raise `InputError`, no asset has changed."""
-        return _gathered([self._engine.step(read_batch(as_polars(readings), self._engine.fleet))])
+        self._last = self._engine.step(read_batch(as_polars(readings), self._engine.fleet))
+        return _gathered([self._last])
 
     def finish(self) -> pl.DataFrame:
         """At the end of the data: the updates of readings that still wait for `lateness` to pass."""
-        return _gathered([self._engine.finish()])
+        self._last = self._engine.finish()
+        return _gathered([self._last])
+
+    def notices(self) -> list[dict[str, Any]]:
+        """The changes of advice and of sensor trust among the updates of the last `step` or `finish`."""
+        return list(_as_json(notices_of(self._last, self._engine.explain))) if self._last else []
+
+    def reasons(self, asset: str) -> dict[str, Any]:
+        """What drives the asset's newest estimate, as on the status page."""
+        reasons = asset in self._engine.assets and self._engine.trace(asset, with_reasons=True).reasons
+        if not reasons:
+            raise InputError(f"asset {asset!r} has had no update")
+        return dict(_as_json(reasons))
+
+    def plan(self, period: float | None = None, periods: int = PERIODS) -> pl.DataFrame:
+        """A row for each coming period, by default of the length `maintenance.every`."""
+        engine, terms = self._engine, self._engine.fleet.maintenance
+        if terms is None:
+            raise InputError(f"a plan needs `maintenance` in fleet {engine.fleet.name!r}")
+        if periods < 1 or not (period is None or 0 < period < np.inf):
+            raise InputError("period must be above 0, and periods at least 1")
+        running = {asset: trace for asset in engine.assets if not (trace := engine.trace(asset)).ended}
+        plan = make_plan(
+            np.array([trace.outlook for trace in running.values()], OUTLOOK),
+            time_behind(
+                np.array(list(map(engine.clock, running))), np.array([it.stamped for it in running.values()])
+            ),
+            period or terms.every,
+            engine.model.summary.get("failures", 0),
+            periods,
+        )
+        assets = [
+            [asset for asset, due in zip(running, plan.period_of, strict=True) if due == row["period"]]
+            for row in plan.rows()
+        ]
+        return pl.DataFrame(plan.rows()).with_columns(assets=pl.Series(assets, dtype=pl.List(pl.String)))
+
+
+def _as_json(document: Any) -> Any:
+    """As a reader of its JSON would get it, with None for what is unknown."""
+    return orjson.loads(orjson.dumps(document))
 
 
 def _opened(given: _Input) -> Path | pl.DataFrame:

@@ -1,18 +1,31 @@
 """What goes into the engine and what comes out, as columns: one entry per reading or update."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, fields, replace
 from enum import IntEnum, IntFlag
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from streamrul.arrays import Array
+from streamrul.arrays import Array, Arrays, Record
+from streamrul.distributions import LEVELS
 
 QUANTILE_NAMES = ("p05", "p10", "p25", "p50", "p75", "p90", "p95")
 P10, P50, P90 = 1, 3, 5
 LARGEST_VALUE = 1e30  # squares and single precision stay finite; historians write such numbers for "bad"
 MARKED_BAD = -np.inf
 """In `Readings.values`: a value that its source marks as bad. It is not used, and its sensor is named."""
+ACTIONS = ("run", "replace")
+OUTLOOK = np.dtype(
+    [
+        ("replace", "?"),
+        ("due", "f8"),  # the time until the advice turns to `replace`; NaN where there is no RUL
+        ("mean", "f8"),
+        ("watched", "f8"),  # the p05 that the advice goes by
+        ("distribution", "f8", (len(LEVELS),)),  # not cut at the horizon
+    ]
+)
+"""An update's advice, with what a plan or a back-test of the advice needs."""
 
 
 class Event(IntEnum):
@@ -133,6 +146,8 @@ class Trace:
     indicator: Array  # [prediction]: the conditioned signal that the threshold applies to
     weights: Array  # [prediction, member]
     ended: bool = True
+    outlook: Record | None = None  # the last, in a fleet with `maintenance`
+    reasons: dict[str, Any] | None = None  # where they were asked for
 
 
 @dataclass(frozen=True)
@@ -142,6 +157,15 @@ class FinishedLife:
     failed: bool  # otherwise censored
     duration: float  # its age at the failure, or when it was last seen
     trace: Trace
+
+
+class Changes(NamedTuple):
+    """The updates at which an asset's advice or the trust in its sensors changed."""
+
+    update: Array  # their positions
+    was_replace: Array
+    were_faults: Array  # [change, signal]
+    sketches: Arrays  # a row for each turn to `replace`: the life as it then stood
 
 
 @dataclass
@@ -174,9 +198,19 @@ class Updates:
     signal_names: tuple[str, ...]
     faults: Array  # [update, signal]: a `Fault`
     running: Array | None = None  # [update, mean and QUANTILE_NAMES] in running time, where stops are known
+    outlook: Array | None = None  # an `OUTLOOK` each, in a fleet with `maintenance`
+    changes: Changes | None = None
     rejections: list[Rejection] = field(default_factory=list)
     duplicates: int = 0
     finished: list[FinishedLife] = field(default_factory=list)
 
     def __len__(self) -> int:
         return len(self.assets)
+
+    def take(self, positions: Array) -> "Updates":
+        """Only the columns are cut down."""
+        columns = {each.name: getattr(self, each.name) for each in fields(self)}
+        taken = {
+            name: column[positions] for name, column in columns.items() if isinstance(column, np.ndarray)
+        }
+        return replace(self, assets=[self.assets[at] for at in positions.tolist()], **taken)

@@ -93,6 +93,7 @@ def _write(path: Path, content: bytes) -> None:
 def _print_scores(evaluation: "Evaluation", scores: "Scores") -> None:
     from rich.console import Console
 
+    from streamrul.evaluation import verdict
     from streamrul.evaluation.scores import METRICS, RISK_COLUMNS, figure
 
     console = Console(markup=False, emoji=False, highlight=False)
@@ -104,6 +105,13 @@ def _print_scores(evaluation: "Evaluation", scores: "Scores") -> None:
             f"{evaluation.assets} assets in {evaluation.folds} folds; times in {evaluation.fleet.time_unit}"
         )
     )
+    if decisions := scores.decisions:
+        table = _table(verdict.COST_COLUMNS)
+        for number, cells in enumerate(verdict.cost_rows(decisions)):
+            table.add_row(*cells, style=None if number else "bold")
+        console.print(f"\n{verdict.headline(decisions)}\n", style="bold")
+        console.print(table)
+        console.print(printable(verdict.terms_text(decisions, evaluation.fleet.time_unit)))
     for first in range(0, len(METRICS), _METRICS_PER_TABLE):
         shown = METRICS[first : first + _METRICS_PER_TABLE]
         table = _table(metric.title for metric in shown)

@@ -3,6 +3,7 @@
 import sys
 from collections import Counter
 from collections.abc import Iterator
+from contextlib import nullcontext
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, BinaryIO
 
@@ -11,6 +12,7 @@ import typer
 from streamrul.cli.inputs import TOPIC_HELP, open_inputs
 from streamrul.cli.options import ConfigArgument, FleetOption, ModelsOption, WorkersOption, worker_count
 from streamrul.cli.output import refuse_overwriting, written
+from streamrul.errors import InputError
 
 if TYPE_CHECKING:
     from streamrul.records import Rejection, Updates
@@ -33,19 +35,29 @@ def replay(
         typer.Option("--out", metavar="FILE", help="JSON Lines, or by its name .csv, .tsv or .parquet."),
     ] = None,
     workers: WorkersOption = 0,
+    notices: Annotated[
+        Path | None,
+        typer.Option(
+            "--notices", metavar="FILE", help="Write changes of advice and sensor trust, as JSON Lines."
+        ),
+    ] = None,
 ) -> None:
     """Run files through the engine and write the updates, by default as JSON Lines on standard output."""
     from streamrul.config.load import load_config
 
     settings = load_config(config)
     chosen = settings.fleet(fleet)
-    refuse_overwriting(out, [config, *files])
+    for output in (out, notices):
+        refuse_overwriting(output, [config, *files])
+    if notices and notices.resolve() == (out or Path("-")).resolve():
+        raise InputError(f"{notices}: the updates go there; name another file for the notices")
     inputs = open_inputs(files, settings, chosen, is_history=False)
 
     from streamrul.cli.progress import in_bytes, progress_bar
     from streamrul.engine.engine import Engine
     from streamrul.engine.playback import play
     from streamrul.formats.files.reader import read_files
+    from streamrul.formats.output.notices import encode_notices, notices_of
     from streamrul.training.store import load_models
 
     model = None if models is None else load_models(models, [chosen])[chosen.name]
@@ -57,13 +69,19 @@ def replay(
         nonlocal published, duplicates
         for updates in batches:
             yield updates
+            if noted:
+                noted.writelines(line + b"\n" for line in encode_notices(notices_of(updates, engine.explain)))
             published, duplicates = published + len(updates), duplicates + updates.duplicates
             for rejection in updates.rejections:
                 rejected[rejection.reason] += 1
                 if rejected[rejection.reason] <= _NAMED_REJECTIONS:
                     _tell(_described(rejection))
 
-    with written(out) as sink, progress_bar(hidden=sink.isatty() or not sys.stderr.isatty()) as progress:
+    with (
+        written(notices) if notices else nullcontext() as noted,
+        written(out) as sink,
+        progress_bar(hidden=sink.isatty() or not sys.stderr.isatty()) as progress,
+    ):
         _write(counted(play(engine, read_files(inputs, chosen, in_bytes(progress, "replaying")))), sink, out)
     if rejected:
         counts = ", ".join(f"{count} {reason}" for reason, count in rejected.most_common())

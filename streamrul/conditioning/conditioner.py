@@ -57,8 +57,8 @@ def conditioning_layout(fleet: Fleet, context: Context) -> Layout:
     kept = fleet.trace_points // 2 if context.indicator >= 0 and fleet.detect_replacement else 8
     return (
         prefixed("lives", lives_layout(fleet, context))
-        | prefixed("trace", points_layout(fleet, fleet.trace_points))
-        | prefixed("former_trace", points_layout(fleet, kept))
+        | prefixed("trace", points_layout(len(fleet.signals), fleet.trace_points))
+        | prefixed("former_trace", points_layout(len(fleet.signals), kept))
     )
 
 

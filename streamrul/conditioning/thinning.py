@@ -11,7 +11,6 @@ import numpy as np
 
 from streamrul.arrays import Array, Layout, Record
 from streamrul.compiled import stage
-from streamrul.config.fleet import Fleet
 
 _HEAD = np.dtype(
     [
@@ -31,12 +30,12 @@ class Points(NamedTuple):
     counts: Array  # [row, signal]: measurements in the last point
 
 
-def points_layout(fleet: Fleet, points: int) -> Layout:
+def points_layout(signals: int, points: int) -> Layout:
     return {
         "head": ((), _HEAD),
         "age": ((points,), "f8"),
-        "values": ((points, len(fleet.signals)), "f4"),
-        "counts": ((len(fleet.signals),), "f4"),
+        "values": ((points, signals), "f4"),
+        "counts": ((signals,), "f4"),
     }
 
 

@@ -7,6 +7,7 @@ from typing import Annotated, Any, Literal, Self
 from pydantic import Field, PositiveFloat, field_validator, model_validator
 
 from streamrul.config.inputs import InputSettings
+from streamrul.config.maintenance import Maintenance
 from streamrul.config.table import Table, parse_table
 from streamrul.errors import suggestion
 
@@ -113,6 +114,7 @@ class Fleet(InputSettings):
     horizons: tuple[PositiveFloat, ...] = ()
     signals: dict[str, Signal] = Field(default_factory=dict)
     running: Running | Literal[False] | None = None  # False: assets never stop
+    maintenance: Maintenance | None = None
     members: dict[str, dict[str, Any]] = Field(default_factory=dict)
     select: bool = False
     fusion: Fusion = Field(default_factory=Fusion)

@@ -1,6 +1,6 @@
 """Brings state saved under other models, another config or an earlier release into this engine's arrays.
 
-Clocks, life numbers, `seq`, traces and patterns of use are copied, by field, signal and member name.
+Clocks, life numbers, `seq`, traces, advice and patterns of use are copied, by field, signal and member name.
 What depends on the models is rebuilt by running each trace through the engine again.
 """
 
@@ -26,8 +26,11 @@ _AS_THEY_ARE = (
     "usage/cycles",
     "usage/sums",
     "predictions/head",
+    "advice/standing",
+    "advice/outlook",
+    "told/replace",
 )
-_BY_SIGNAL = ("lives/sensor", "lives/idling", "trace/counts", "gate/signal_gap")
+_BY_SIGNAL = ("lives/sensor", "lives/idling", "trace/counts", "gate/signal_gap", "told/faults")
 
 
 def copy_identity(saved: Arrays, facts: Facts, arrays: Arrays, rows: Array, own: Facts) -> Ordered:

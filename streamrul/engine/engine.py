@@ -3,11 +3,13 @@
 from collections import defaultdict
 from collections.abc import Iterable, KeysView, Mapping, Sequence
 from concurrent.futures import ThreadPoolExecutor
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
-from streamrul.arrays import Array, prefixed
+from streamrul.advice.reasons import Reasons
+from streamrul.advice.wording import reasons_entry
+from streamrul.arrays import Array, Arrays, prefixed
 from streamrul.channels import Channel
 from streamrul.conditioning import ordering
 from streamrul.conditioning.conditioner import Conditioned, Conditioner, conditioning_layout
@@ -18,6 +20,7 @@ from streamrul.conditioning.scaling import context_of
 from streamrul.config.fleet import Fleet
 from streamrul.distributions import HIGH, LOW, MEDIAN
 from streamrul.engine import carry_over, snapshot, trace
+from streamrul.engine.advising import Advising
 from streamrul.engine.ensemble import Ensemble, Forecast
 from streamrul.engine.model import FleetModel, cold_model, definition_of
 from streamrul.engine.table import AssetTable
@@ -50,12 +53,14 @@ class Engine:
         self._rules = rules_of(fleet, self._context, self._scaling, self.model.arrays, self.model.horizon)
         self._knows_stops = len(self._rules.running) > 0 or self._rules.gap_odds > 0.0
         self._ensemble = Ensemble(fleet, self._context, self.model)
+        self._advising = Advising(fleet, self._context, self.model, self._ensemble)
         self.member_names = tuple(self.model.members)
         layout = (
             prefixed("gate", ordering.ordering_layout(fleet))
             | conditioning_layout(fleet, self._context)
             | prefixed("predictions", trace.predictions_layout(len(self.member_names)))
             | self._ensemble.layout()
+            | self._advising.layout()
         )
         self._table = AssetTable(layout, fleet.seed, fleet.max_assets)
         self._suspect_origins: dict[str, bytes] = {}
@@ -135,11 +140,19 @@ class Engine:
         row = self._table.rows.get(asset)
         return -np.inf if row is None else float(self._table.arrays["gate/clock"]["newest"][row])
 
-    def trace(self, asset: str) -> Trace:
+    def trace(self, asset: str, with_reasons: bool = False) -> Trace:
         """The asset's current life, or its last where no new one has begun."""
         row = self._table.rows[asset]
         ended = not self._table.arrays["lives/life"]["open"][row]
-        return trace.read_trace(self._conditioner.traced(row), self._table.state("predictions"), row, ended)
+        found = trace.read_trace(self._conditioner.traced(row), self._table.state("predictions"), row, ended)
+        sketches, reasons = self._table.state("sketch"), None
+        if with_reasons and sketches["head"]["points"][row]:
+            reasons = reasons_entry(self.explain(sketches, [row])[0], self.fleet.time_unit, with_curves=True)
+        return replace(found, outlook=self._advising.latest(self._table, row), reasons=reasons)
+
+    def explain(self, sketches: Arrays, rows: Sequence[int]) -> list[Reasons]:
+        """The reasons for sketched lives, such as those of `Updates.changes`. No state changes."""
+        return self._advising.explain(sketches, rows)
 
     def forget(self, assets: Iterable[str]) -> None:
         assets = list(assets)
@@ -197,6 +210,7 @@ class Engine:
         arrays = self._table.arrays
         excess = carry_over.copy_identity(saved, facts, arrays, rows, own)
         retraced = self._conditioner.retrace(rows)
+        self._advising.rebuild(self._table, retraced.ticks)
         if not carry_over.copy_conclusions(saved, facts, arrays, rows, own):
             self._forecast(retraced.ticks, retraced.marks)
         # A smaller reorder buffer: these readings count, but there is no batch to publish their updates in.
@@ -253,16 +267,13 @@ class Engine:
     def _publish(self, conditioned: Conditioned) -> Updates:
         ticks, marks, faults = conditioned.ticks, conditioned.marks, conditioned.faults
         forecast = self._forecast(ticks, marks)
+        _settle_failures(forecast, marks["status"] == Status.FAILED)
+        outlook, changes = self._advising.step(self._table, conditioned, forecast)
         if conditioned.revisions:
             shown = np.flatnonzero(marks["is_update"])
             ticks, marks, faults = ticks.take(shown), marks[shown], faults[shown]
             forecast = Forecast(*(column[shown] for column in forecast))
         status, flags = marks["status"].copy(), marks["flags"] | forecast.flags
-        failed = status == Status.FAILED
-        if failed.any():
-            forecast.fused[failed], forecast.mean[failed], forecast.p_fail[failed] = 0.0, 0.0, 1.0
-            forecast.running[failed], forecast.running_mean[failed] = 0.0, 0.0
-            flags[failed] &= ~int(Flag.BEYOND_HORIZON | Flag.UNFAMILIAR)
         status[np.isnan(forecast.mean)] = Status.WARMING_UP
         main = self._context.indicator
         indicator = ticks.held[:, main] if main >= 0 else np.full(len(marks), np.nan)
@@ -309,8 +320,18 @@ class Engine:
             running=np.column_stack([forecast.running_mean, forecast.running[:, 1:-1]])
             if self._knows_stops
             else None,
+            outlook=outlook,
+            changes=changes,
             finished=finished,
         )
+
+
+def _settle_failures(forecast: Forecast, failed: Array) -> None:
+    if failed.any():
+        for name in ("fused", "mean", "running", "running_mean", "uncut", "watched"):
+            getattr(forecast, name)[failed] = 0.0
+        forecast.p_fail[failed] = 1.0
+        forecast.flags[failed] &= ~int(Flag.BEYOND_HORIZON | Flag.UNFAMILIAR)
 
 
 def _reject(readings: Readings, position: int | np.integer, reason: str, detail: str) -> Rejection:

@@ -4,8 +4,10 @@ from typing import NamedTuple
 
 import numpy as np
 
+from streamrul.advice.rehearsal import WATCHED
 from streamrul.arrays import Array, Arrays, Layout, prefixed, section
 from streamrul.channels import Context
+from streamrul.compiled import kernel
 from streamrul.config.fleet import Fleet, Fusion
 from streamrul.distributions import LEVELS, MEDIAN
 from streamrul.engine import countdown, usage
@@ -26,6 +28,7 @@ from streamrul.records import Flag
 from streamrul.ticks import Ticks
 
 _COLD_HORIZON = 50.0  # times the asset's age
+_OUT_OF_SIGHT = 1e6  # times the ceiling: what lay there is not known to fail in any span
 
 
 class Forecast(NamedTuple):
@@ -38,6 +41,8 @@ class Forecast(NamedTuple):
     flags: Array
     running: Array  # [tick, level], with the stops to come left out
     running_mean: Array
+    uncut: Array  # `fused` before it is cut at the horizon; with the next, empty without `maintenance`
+    watched: Array  # its p05, less any credit for a stop that happens to come soon
 
 
 class Ensemble:
@@ -63,6 +68,7 @@ class Ensemble:
         self._ceiling = model.arrays.get("ceiling", [0.0])[0]
         self._has_own_horizon = fleet.max_rul is not None
         self._use = FleetUse.of(model.arrays.get("running/use"))
+        self._advises = fleet.maintenance is not None
         self._within = np.array(fleet.horizons, np.float64)
         self._always = Flag.COLD_START if model.is_cold else Flag.FEW_FAILURES * model.has_few_failures
 
@@ -102,6 +108,9 @@ class Ensemble:
         stretch = project(self._use, used["use"], used["cycles"], used["sums"], ticks, marks, fused)
         if (fused > running).any() or (stretch > 1.0).any():
             _follow_onto_clock(quantiles, bias, fused, running, ceiling, stretch)
+        uncut, watched = (
+            _for_advice(fused, running, ceiling, stretch) if self._advises else np.empty((2, count, 0))
+        )
         running_mean = summarise(running, horizon)
         ceiling, horizon = ceiling * stretch, horizon if self._has_own_horizon else horizon * stretch
         p_fail = failure_probabilities(fused, ceiling, self._within)
@@ -112,8 +121,29 @@ class Ensemble:
             limits, oldest = self._envelope["limits"], self._envelope["oldest"][0]
             flags |= (is_unfamiliar(limits, oldest, ticks.age, ticks.held) | disagree) * int(Flag.UNFAMILIAR)
         return Forecast(
-            quantiles, weights, bias, fused, mean, p_fail, flags | int(self._always), running, running_mean
+            quantiles,
+            weights,
+            bias,
+            fused,
+            mean,
+            p_fail,
+            flags | int(self._always),
+            running,
+            running_mean,
+            uncut,
+            watched,
         )
+
+
+@kernel
+def _for_advice(fused: Array, running: Array, ceiling: Array, stretch: Array) -> tuple[Array, Array]:
+    uncut, watched = fused.copy(), np.empty(len(fused))
+    for tick in range(len(fused)):
+        watched[tick] = min(fused[tick, WATCHED], running[tick, WATCHED] * stretch[tick])
+        for level in range(len(LEVELS)):
+            if running[tick, level] >= ceiling[tick] * (1.0 - 1e-9):
+                uncut[tick, level] *= _OUT_OF_SIGHT
+    return uncut, watched
 
 
 def _follow_onto_clock(

@@ -10,6 +10,7 @@ from streamrul.config.fleet import Fleet
 from streamrul.engine.engine import Engine
 from streamrul.engine.model import FleetModel
 from streamrul.evaluation import metrics
+from streamrul.evaluation.decisions import Course
 from streamrul.records import P10, P50, P90, Readings, Updates
 from streamrul.training.history import segment
 
@@ -17,7 +18,18 @@ TrueRul = Callable[[Sequence[str], Array], Array]
 """From assets and times to the true RUL at each; NaN where it is unknown."""
 
 _READINGS_PER_STEP = 50_000
-_KEPT = ("life", "time", "age", "quantiles", "mean", "p_fail", "member_quantiles", "weights")
+_KEPT = (
+    "life",
+    "time",
+    "age",
+    "quantiles",
+    "mean",
+    "p_fail",
+    "member_quantiles",
+    "weights",
+    "indicator",
+    "outlook",
+)
 
 
 @dataclass(frozen=True)
@@ -35,6 +47,7 @@ class PredictedLife:
     weights: Array  # [update, member]
     p_fail: Array  # [update, horizon]
     failed: bool = True  # otherwise censored, and `true_rul` is a lower bound
+    course: Course | None = None  # what decisions are tried on
 
     @property
     def true_rul(self) -> Array:
@@ -113,6 +126,7 @@ def _updates_by_asset(engine: Engine, batches: Sequence[Readings]) -> dict[str, 
         # The bulk of the memory, so only the published levels are kept, in single precision.
         updates.member_quantiles = updates.member_quantiles[:, :, 1:-1].astype(np.float32)
         updates.age = updates.elapsed  # RUL is scored on the clock
+        updates.outlook = np.empty((len(updates), 0)) if updates.outlook is None else updates.outlook
         parts["asset"].append(np.array([numbers.setdefault(asset, len(numbers)) for asset in updates.assets]))
         for name in _KEPT:
             parts[name].append(getattr(updates, name))
@@ -144,6 +158,7 @@ def _life(
     # An age that later falls belongs to a life or a clock that was taken back.
     ages = updates["age"]
     kept = _take(updates, (ages < duration) & (ages == np.minimum.accumulate(ages[::-1])[::-1]))
+    born = float(updates["time"][-1] - ages[-1]) if len(ages) else np.nan
     return PredictedLife(
         asset,
         number,
@@ -156,6 +171,7 @@ def _life(
         kept["weights"],
         kept["p_fail"],
         failed,
+        Course(born, float(duration), failed, kept["age"], kept["indicator"], kept["outlook"]),
     )
 
 

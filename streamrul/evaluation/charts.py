@@ -11,6 +11,7 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator, PercentFormatter
 
 from streamrul.arrays import Array
+from streamrul.evaluation.decisions import RATIOS
 from streamrul.evaluation.folds import HeldOutLife
 from streamrul.evaluation.metrics import ALPHA, LEVELS
 from streamrul.evaluation.stages import CENTRES
@@ -19,10 +20,36 @@ from streamrul.training.score import FIRST_SCORED, LAST_SCORED
 
 FUSION, BAND, AGE_ONLY, TRUTH, CONE = "#1d5fbf", "#b9d2f5", "#8a94a3", "#17202b", "#efe6cf"
 MEMBERS = ("#e69f00", "#009e73", "#cc79a7", "#d55e00", "#56b4e9", "#7a5cc7", "#a6b727", "#8c564b", "#17a2b0")
+POLICY_COLOURS = {
+    "advice": FUSION,
+    "run_to_failure": "#d55e00",
+    "fixed_age": AGE_ONLY,
+    "fixed_limit": "#009e73",
+}
 Coloured = Sequence[tuple[str, Array]]
 """For each member, its colour and a value at each stage of life."""
 _MOST_POINTS = 250
 _SCORED_STAGES = (CENTRES > FIRST_SCORED) & (CENTRES < LAST_SCORED)
+
+
+def cost_chart(excess: Mapping[str, Sequence[float]], own_ratio: float) -> str:
+    figure = Figure(figsize=(5.0, 2.9), layout="constrained")
+    axes = figure.subplots()
+    for policy, colour in reversed(POLICY_COLOURS.items()):
+        if policy in excess:
+            width = 2.2 if policy == "advice" else 1.2
+            axes.plot(
+                RATIOS, excess[policy], color=colour, linewidth=width, marker="o", markersize=1.5 * width
+            )
+    axes.axvline(own_ratio, color=TRUTH, linewidth=0.8, linestyle=":")
+    axes.set(xscale="log", xlabel="Cost of a failure, in planned replacements")
+    axes.set_yscale("symlog", linthresh=0.01, linscale=0.3)
+    axes.set_xticks(RATIOS, [f"{ratio:g}" for ratio in RATIOS])
+    axes.yaxis.set_major_formatter(lambda share, _: f"{share:,.0%}")
+    axes.minorticks_off()
+    axes.set_ylim(bottom=min(0.0, axes.get_ylim()[0]))
+    _style(axes)
+    return _svg(figure)
 
 
 def error_chart(fused: Array, age_only: Array, members: Coloured) -> str:

@@ -5,12 +5,13 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 
-from streamrul.arrays import Array, prefixed
+from streamrul.arrays import Array, Arrays, prefixed, section
 from streamrul.conditioning.scaling import context_of
 from streamrul.config.fleet import Fleet
 from streamrul.engine.model import FleetModel
 from streamrul.errors import InputError
 from streamrul.evaluation.backtest import PredictedLife, predict
+from streamrul.evaluation.decisions import Trial, assumed_terms
 from streamrul.history import History, Life
 from streamrul.members.survival.lifetime import Lifetime
 from streamrul.records import Readings
@@ -43,6 +44,8 @@ class Evaluation:
     lives: list[HeldOutLife]  # those that failed
     rejected: int = 0  # readings that the engine could not use
     survivors: list[HeldOutLife] = field(default_factory=list)  # the censored ones
+    trials: list[Trial] = field(default_factory=list)  # one for each fold
+    assumes_costs: bool = False  # `fleet.maintenance` is not the config's
 
     @property
     def member_names(self) -> list[str]:
@@ -66,10 +69,14 @@ def cross_validate(
     censored, rejected = sum(not life.failed for life in history.lives), len(history.rejections)
     if not fleet.horizons and (usual := _USUAL_HORIZON * float(np.median(history.elapsed))) > 0:
         fleet = fleet.model_copy(update={"horizons": (float(f"{usual:.2g}"),)})
+    assumes_costs = fleet.maintenance is None
+    if assumes_costs:
+        ends = [elapsed for life, elapsed in zip(history.lives, history.elapsed, strict=True) if life.failed]
+        fleet = fleet.model_copy(update={"maintenance": assumed_terms(float(np.median(ends)))})
     del history  # each fold makes its own
     folds = max(fold_of.values()) + 1
     held_in = [np.array([fold_of.get(asset, -1) for asset in batch.assets]) for batch in batches]
-    lives = []
+    lives, trials = [], []
     for fold in range(folds):
 
         def tell_fitting(what: str, share: float, fold: int = fold) -> None:
@@ -84,7 +91,8 @@ def cross_validate(
         except InputError as error:
             raise InputError(f"fold {fold + 1} of {folds}: {error}") from None
         tell_fitting("predicting", 1.0)
-        both = (predict(fleet, each, test, workers, censored=True) for each in (model, baseline))
+        both = [predict(fleet, each, test, workers, censored=True) for each in (model, baseline)]
+        trials.append(trial_of(fleet, model, training, both[0]))
         best = model.summary.get("best_member", next(iter(model.members)))
         lives += [HeldOutLife(fold, life, by_age, best) for life, by_age in zip(*both, strict=True)]
     lives.sort(key=lambda life: (life.predicted.asset, life.predicted.life))
@@ -92,7 +100,26 @@ def cross_validate(
     if not failures:
         raise InputError("no life in the history has a reading before its failure, so nothing can be scored")
     survivors = [life for life in lives if not life.predicted.failed]
-    return Evaluation(fleet, folds, len(fold_of), censored, failures, rejected, survivors)
+    return Evaluation(
+        fleet, folds, len(fold_of), censored, failures, rejected, survivors, trials, assumes_costs
+    )
+
+
+def trial_of(
+    fleet: Fleet, model: FleetModel, training: Sequence[Readings], held_out: Sequence[PredictedLife]
+) -> Trial:
+    """The training lives serve only to choose an age and a limit, so no member is run on them."""
+    silent = replace(
+        model, members={}, fusion={"method": "equal", "pool": "linear"}, arrays=_conditioning(model)
+    )
+    past = predict(fleet.model_copy(update={"maintenance": None}), silent, training, censored=True)
+    context = context_of(fleet, model.scaling(fleet))
+    return Trial(
+        [life.course for life in past if life.course],
+        [life.course for life in held_out if life.course],
+        section("rehearsal", model.arrays),
+        context.channels[context.indicator].direction,
+    )
 
 
 def assign_folds(lives: Sequence[Life], folds: int) -> dict[str, int]:
@@ -107,19 +134,22 @@ def assign_folds(lives: Sequence[Life], folds: int) -> dict[str, int]:
     return {asset: turn % min(folds, len(failed)) for turn, asset in enumerate(dealt)}
 
 
-def _age_only_model(fleet: Fleet, model: FleetModel, training: Sequence[Readings]) -> FleetModel:
-    """It keeps the model's conditioning, so that both find the same lives."""
-    scaling = model.scaling(fleet)
-    conditioning = {
+def _conditioning(model: FleetModel) -> Arrays:
+    return {
         name: array
         for name, array in model.arrays.items()
         if name.startswith(("scaling/", "norms/", "running/", "ceiling"))
     }
+
+
+def _age_only_model(fleet: Fleet, model: FleetModel, training: Sequence[Readings]) -> FleetModel:
+    """It keeps the model's conditioning, so that both find the same lives."""
+    scaling = model.scaling(fleet)
     history = History(tuple(segment(fleet, training, learned=model.arrays).lives))
     learned = Lifetime.learn(context_of(fleet, scaling), Lifetime.Settings(), history)
     return replace(
         model,
         members={"lifetime": {}},
         fusion={"method": "equal", "pool": "linear"},
-        arrays=conditioning | prefixed("member/lifetime", learned),
+        arrays=_conditioning(model) | prefixed("member/lifetime", learned),
     )

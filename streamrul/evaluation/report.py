@@ -8,7 +8,8 @@ from string import Template
 
 import numpy as np
 
-from streamrul.evaluation import charts, stages
+from streamrul.evaluation import charts, stages, verdict
+from streamrul.evaluation.decisions import POLICIES, Decisions
 from streamrul.evaluation.folds import Evaluation
 from streamrul.evaluation.scores import METRICS, RISK_COLUMNS, Scores, figure
 
@@ -59,8 +60,9 @@ def render_report(evaluation: Evaluation, scores: Scores) -> str:
     page = Template((resources.files(__package__) / "report.html").read_text(encoding="utf-8"))
     return page.substitute(
         {key: escape(text) for key, text in texts.items()},
+        decisions=_decisions(scores.decisions, evaluation.fleet.time_unit) if scores.decisions else "",
         scores=_score_table(scores, colours),
-        risks=_risk_table(scores),
+        risks=_table(RISK_COLUMNS.values(), scores.risk_rows()),
         error_chart=charts.error_chart(
             stages.error_by_stage(fused), stages.error_by_stage(age_only), member_errors
         ),
@@ -78,6 +80,19 @@ def render_report(evaluation: Evaluation, scores: Scores) -> str:
         worst=_life_figures(evaluation, scores, worst_first[:_WORST], colours),
         every_life=_life_rows(evaluation, scores, worst_first),
         meanings="".join(f"<dt>{metric.title}</dt><dd>{escape(metric.meaning)}</dd>" for metric in METRICS),
+    )
+
+
+def _decisions(decisions: Decisions, unit: str) -> str:
+    drawn = [
+        (POLICIES[key], colour) for key, colour in charts.POLICY_COLOURS.items() if key in decisions.costs
+    ]
+    return (
+        f"<h2>{escape(verdict.headline(decisions))}</h2><p>{escape(verdict.terms_text(decisions, unit))}</p>"
+        '<div class="answer"><div class="card scroll">'
+        f'<table id="costs">{_table(verdict.COST_COLUMNS, verdict.cost_rows(decisions))}</table></div>'
+        f"<figure><figcaption><b>Excess cost, by the cost of a failure</b>{_legend(drawn)}</figcaption>"
+        f"{charts.cost_chart(decisions.excess_by_ratio, decisions.terms.ratio)}</figure></div>"
     )
 
 
@@ -99,11 +114,11 @@ def _score_table(scores: Scores, colours: Mapping[str, str]) -> str:
     return f"<thead><tr><th></th>{head}<th>Lives</th></tr></thead><tbody>{''.join(rows)}</tbody>"
 
 
-def _risk_table(scores: Scores) -> str:
-    head = "".join(f"<th>{title}</th>" for title in RISK_COLUMNS.values())
+def _table(titles: Iterable[str], named_rows: Iterable[Sequence[str]]) -> str:
+    head = "".join(f"<th>{title}</th>" for title in titles)
     rows = "".join(
         f"<tr><th>{name}</th>{''.join(f'<td>{cell}</td>' for cell in cells)}</tr>"
-        for name, *cells in scores.risk_rows()
+        for name, *cells in named_rows
     )
     return f"<thead><tr><th></th>{head}</tr></thead><tbody>{rows}</tbody>"
 

@@ -8,6 +8,7 @@ import numpy as np
 
 from streamrul.arrays import Array
 from streamrul.evaluation import metrics
+from streamrul.evaluation.decisions import Decisions, compare
 from streamrul.evaluation.folds import Evaluation, HeldOutLife
 from streamrul.evaluation.risk import outcomes_of, score_risk
 from streamrul.records import P10, P50, P90
@@ -62,6 +63,7 @@ class Scores:
     equal_pool: dict[str, float]
     best_member: dict[str, float]
     risks: list[dict[str, Any]]  # for each horizon: `horizon`, and the scores of `fused` and `age_only`
+    decisions: Decisions | None
 
     def rows(self) -> list[tuple[str, dict[str, float]]]:
         members = sorted(self.members.items(), key=lambda member: member[1]["error"])
@@ -119,6 +121,7 @@ def score(evaluation: Evaluation) -> Scores:
             ]
         )
 
+    terms = evaluation.fleet.maintenance
     return Scores(
         _average(fused),
         members,
@@ -127,6 +130,7 @@ def score(evaluation: Evaluation) -> Scores:
         rival(lambda life: life.predicted.equal_pool),
         rival(lambda life: life.predicted.quantiles_of(life.best_member)),
         _risks(evaluation),
+        terms and compare(evaluation.trials, terms, evaluation.assumes_costs),
     )
 
 
@@ -149,6 +153,7 @@ def document(evaluation: Evaluation, scores: Scores) -> dict[str, Any]:
         "folds": evaluation.folds,
         "assets": evaluation.assets,
         "censored": evaluation.censored,
+        "decisions": scores.decisions and scores.decisions.document(),
         "fused": scores.fused,
         "members": scores.members,
         "age_only": scores.age_only,

@@ -6,7 +6,9 @@ from concurrent.futures import Executor, ThreadPoolExecutor
 import numpy as np
 from threadpoolctl import threadpool_limits
 
-from streamrul.arrays import Array
+from streamrul.advice.precedents import learn_precedents
+from streamrul.advice.rehearsal import rehearse
+from streamrul.arrays import Array, prefixed
 from streamrul.conditioning.scaling import context_of
 from streamrul.config.fleet import Fleet
 from streamrul.engine.model import FleetModel, definition_of
@@ -53,6 +55,9 @@ def _fit(
     context = context_of(fleet, scaling)
     history = History(tuple(segmented.lives), pairs)
     learned = learn_ensemble(fleet, context, history, threads, report)
+    arrays |= prefixed("precedents", learn_precedents(history.lives)._asdict())
+    if learned.predictions:
+        arrays |= prefixed("rehearsal", rehearse(history.lives, learned.predictions)._asdict())
     conditioned = {
         "rejected_readings": len(segmented.rejections),
         "regimes": len(scaling.centre),

@@ -9,7 +9,7 @@ from streamrul.arrays import Array
 from streamrul.config.inputs import SECONDS_PER_UNIT
 from streamrul.formats.output.json_lines import horizon_name
 from streamrul.formats.times import FIRST_SECOND, LAST_SECOND
-from streamrul.records import P50, QUANTILE_NAMES, Fault, Flag, Status, Updates
+from streamrul.records import ACTIONS, P50, QUANTILE_NAMES, Fault, Flag, Status, Updates
 
 _FAULT = pl.Series([fault.name.lower() if fault else None for fault in Fault])
 _STATUS = pl.Series([status.name.lower() for status in Status])
@@ -32,6 +32,9 @@ def frame_of(updates: Updates) -> pl.DataFrame:
             f"rul_running_{name}": updates.running[:, at] for at, name in enumerate(("mean", *QUANTILE_NAMES))
         }
     columns["failure_at"] = _instants(updates, updates.time + updates.quantiles[:, P50])
+    if updates.outlook is not None:
+        columns["advice"] = pl.Series(ACTIONS).gather(updates.outlook["replace"].astype(np.int64))
+        columns["advice_in"] = updates.outlook["due"].copy()
     for at, horizon in enumerate(updates.horizons):
         columns[f"p_fail_{horizon_name(horizon)}"] = updates.p_fail[:, at]
     for at, member in enumerate(updates.member_names):

@@ -7,17 +7,18 @@ from typing import NamedTuple
 import numpy as np
 import orjson
 
-from streamrul.arrays import Array
+from streamrul.arrays import Array, Record
 from streamrul.compiled import kernel, stage
 from streamrul.config.inputs import SECONDS_PER_UNIT
 from streamrul.formats.output.digits import write_figure, write_instant, write_whole
-from streamrul.records import P50, QUANTILE_NAMES, Fault, Flag, Status, Updates
+from streamrul.records import ACTIONS, OUTLOOK, P50, QUANTILE_NAMES, Fault, Flag, Status, Updates
 
 SCHEMA = 1
 
 # Positions in the table of phrases. The horizons', members' and signals' follow the last.
 (_HEAD, _LIFE, _SEQ, _TIME, _TIMESTAMP, _NULL, _MEAN, _FAILURE_AT, _P_FAIL) = range(9)
-(_MEMBERS, _WEIGHT, _BIAS, _FLAGS, _TAIL, _RUNNING, _FAULTS, _STATUS) = range(9, 17)
+(_MEMBERS, _WEIGHT, _BIAS, _FLAGS, _TAIL, _RUNNING, _FAULTS, _ACTION) = range(9, 17)
+_STATUS = _ACTION + len(ACTIONS)
 _QUANTILE = _STATUS + len(Status)
 _FLAG = _QUANTILE + len(QUANTILE_NAMES)
 _FAULT = _FLAG + len(Flag)
@@ -49,6 +50,7 @@ class _Columns(NamedTuple):
     member_rul: Array
     weights: Array
     bias: Array
+    outlook: Array
 
 
 def encode_updates(updates: Updates) -> list[bytes]:
@@ -88,6 +90,8 @@ def _column(updates: Updates, name: str) -> Array:
     """Always of one type, so that the kernel is compiled once."""
     is_whole = name in ("life", "seq", "status", "flags", "stamped", "faults")
     column = getattr(updates, name)
+    if name == "outlook":
+        return np.empty(0, OUTLOOK) if column is None else np.ascontiguousarray(column)
     return np.ascontiguousarray(
         np.empty((0, 0)) if column is None else column, np.int64 if is_whole else np.float64
     )
@@ -114,6 +118,7 @@ def _phrases(
         *(',"life":', ',"seq":', ',"time":', ',"timestamp":', "null", '{"mean":', ',"failure_at":'),
         *(',"p_fail":{', '},"members":{', ',"weight":', ',"bias":', '},"flags":['),
         *(f',"model":{quoted(model)}}}\n', ',"rul_running":', ',"sensor_faults":{'),
+        *(f',"advice":{{"action":"{action}","in":' for action in ACTIONS),
         *(f',"status":"{status.name.lower()}","unit":{quoted(unit)},"rul":' for status in Status),
         *(f',"{name}":' for name in QUANTILE_NAMES),
         *(f'"{str(flag.name).lower()}",' for flag in Flag),
@@ -149,6 +154,8 @@ def _encode(
         if columns.stamped[index]:
             failure = np.nan if math.isnan(columns.mean[index]) else time + columns.quantiles[index, P50]
             at = _write_time(out, _say(out, at, phrases, _FAILURE_AT), phrases, failure * unit_seconds)
+        if len(columns.outlook):
+            at = _write_advice(out, at, phrases, columns.outlook[index])
         at = _write_risks(out, _say(out, at, phrases, _P_FAIL), phrases, columns.p_fail[index])
         at = _write_members(out, _say(out, at, phrases, _MEMBERS), phrases, columns, index, millionths)
         at = _write_flags(out, _say(out, at, phrases, _FLAGS), phrases, columns.flags[index])
@@ -210,6 +217,16 @@ def _write_distribution(out: Array, at: int, phrases: _Phrases, mean: float, qua
     at = write_figure(out, _say(out, at, phrases, _MEAN), mean)
     for level in range(len(quantiles)):
         at = write_figure(out, _say(out, at, phrases, _QUANTILE + level), quantiles[level])
+    out[at] = _BRACE
+    return at + 1
+
+
+@stage
+def _write_advice(out: Array, at: int, phrases: _Phrases, outlook: Record) -> int:
+    at = _say(out, at, phrases, _ACTION + int(outlook["replace"]))
+    at = (
+        _say(out, at, phrases, _NULL) if math.isnan(outlook["due"]) else write_figure(out, at, outlook["due"])
+    )
     out[at] = _BRACE
     return at + 1
 

@@ -1,0 +1,199 @@
+"""What the advice costs: `python -m benchmarks.decisions [--data DIR] [PART...]`.
+
+A part is a fleet's name, `plan` or `speed`. Prints Markdown tables. The public sets are skipped where their
+folder is absent.
+"""
+
+import argparse
+import os
+import time
+from collections.abc import Iterator, Sequence
+from dataclasses import replace
+from pathlib import Path
+
+import numpy as np
+
+from streamrul.advice.plan import Count, make_plan
+from streamrul.cli.options import worker_count
+from streamrul.config.fleet import Fleet
+from streamrul.config.load import load_config, parse_fleet
+from streamrul.config.maintenance import Maintenance
+from streamrul.engine.engine import Engine
+from streamrul.evaluation.backtest import predict
+from streamrul.evaluation.decisions import Trial, at_ratio, outcomes, resampled_rates
+from streamrul.evaluation.folds import trial_of
+from streamrul.formats.files.reader import read_files
+from streamrul.formats.output.json_lines import encode_lines
+from streamrul.formats.output.notices import notices_of
+from streamrul.records import Readings
+from streamrul.training.fit import fit_fleet
+from streamrul_simulators import simulate
+
+# fleet -> `every`. The first four are the literature's; the rest are about a twentieth of a life.
+PUBLIC = {
+    "turbofans-fd001": 10,
+    "turbofans-fd002": 10,
+    "hust-batteries": 50,
+    "air-filters": 4,
+    "virkler-cracks": 10_000,
+    "xjtu-cells": 10,
+    "azure-machines": 1,
+    "backblaze-drives": 7,
+}
+SIMULATED = {"fuel-cell": 48, "capacitor": 720, "crack": 7, "filter": 6}
+COARSE = {"fuel-cell": {"interval": 5}, "filter": {"interval": 0.5}}
+RATIOS, THIRDS, PAST_LIVES, PLANNED_ASSETS, PLANS = (3, 10, 100), 3, 50, 60, 40
+HEADER = (
+    "| Fleet (`every`, failures) | Ratio | Advice | Failures | Distribution alone | Best age | Best limit "
+    "| Advice less the better of those two, 90% interval |\n|---|---|---|---|---|---|---|---|"
+)
+
+
+def with_terms(fleet: Fleet, every: float) -> Fleet:
+    return fleet.model_copy(update={"maintenance": Maintenance(planned_cost=1, failure_cost=10, every=every)})
+
+
+def history_of(name: str, data: Path) -> tuple[Fleet, list[Readings]]:
+    if name in PUBLIC:
+        fleet = with_terms(load_config(data / name / "fleet.toml").fleet(), PUBLIC[name])
+        return fleet, list(read_files([data / name / "history.csv.gz"], fleet))
+    fleet = with_terms(parse_fleet("fleet", {"preset": name}), SIMULATED[name])
+    return fleet, [simulate(name, PAST_LIVES, 1, **COARSE.get(name, {})).readings(fleet)]
+
+
+def pooled(fleet: Fleet, batches: Sequence[Readings]) -> list[Trial]:
+    """The assets are dealt in order of name into three, and each third is advised by the other two."""
+    names = sorted({asset for batch in batches for asset in batch.assets})
+    third = {name: at % THIRDS for at, name in enumerate(names)}
+    thirds, trials = [np.array([third[asset] for asset in batch.assets]) for batch in batches], []
+    for number in range(THIRDS):
+        training = [batch.take(own != number) for batch, own in zip(batches, thirds, strict=True)]
+        test = [batch.take(own == number) for batch, own in zip(batches, thirds, strict=True)]
+        model = fit_fleet(fleet, training, workers=worker_count(0))
+        trials.append(trial_of(fleet, model, training, predict(fleet, model, test, censored=True)))
+    return trials
+
+
+def cost_rows(name: str, fleet: Fleet, trials: Sequence[Trial]) -> Iterator[str]:
+    failures = sum(life.failed for trial in trials for life in trial.held_out)
+    for ratio in RATIOS:
+        terms = at_ratio(fleet.maintenance, ratio)
+        found = outcomes(trials, terms)
+        found["cold"] = outcomes([replace(trial, rehearsal={}) for trial in trials], terms)["advice"]
+        perfect = found["perfect"].rate
+        excess = {policy: f"{outcome.rate / perfect - 1:.1%}" for policy, outcome in found.items()}
+        rival = min(
+            (found[key] for key in ("fixed_age", "fixed_limit") if key in found), key=lambda it: it.rate
+        )
+        low, high = (
+            np.quantile(resampled_rates(found["advice"]) - resampled_rates(rival), [0.05, 0.95]) / perfect
+        )
+        title = f"{name} ({terms.every:,g}, {failures})" if ratio == RATIOS[0] else ""
+        yield (
+            f"| {title} | {ratio} | **{excess['advice']}** | {found['advice'].failed.sum()} "
+            f"| {excess['cold']} | {excess['fixed_age']} | {excess.get('fixed_limit', '–')} "
+            f"| {100 * low:.0f} to {100 * high:.0f} |"
+        )
+
+
+def survivors_note(name: str, fleet: Fleet, trials: Sequence[Trial]) -> str:
+    survived = np.array([not life.failed for trial in trials for life in trial.held_out])
+    shares = [
+        outcomes(trials, at_ratio(fleet.maintenance, r))["advice"].replaced[survived].mean() for r in RATIOS
+    ]
+    told = ", ".join(
+        f"{share:.1%} at a ratio of {ratio}" for share, ratio in zip(shares, RATIOS, strict=True)
+    )
+    return f"- {name}: of {survived.sum():,} lives that were not seen to fail, it replaces {told}"
+
+
+def plan_row(case: str, histories: int = 3) -> str:
+    """Plans for fleets of new assets at random ages, each against what those assets then did."""
+    fleet = with_terms(parse_fleet("fleet", {"preset": case}), SIMULATED[case])
+    period, held, random = 2 * SIMULATED[case], [], np.random.default_rng(0)
+    for seed in range(histories):
+        past = simulate(case, PAST_LIVES, 2 * seed + 10, **COARSE.get(case, {})).readings(fleet)
+        model = fit_fleet(fleet, [past], workers=worker_count(0))
+        fresh = simulate(case, 5 * PLANNED_ASSETS, 2 * seed + 11, events=False, **COARSE.get(case, {}))
+        updates = Engine(fleet, model).step(fresh.readings(fleet))
+        left = fresh.true_rul(updates.assets, updates.time)
+        owner = np.unique(updates.assets, return_inverse=True)[1]
+        usable = np.flatnonzero((left > 0) & ~np.isnan(updates.mean))
+        turns = np.full(owner.max() + 1, np.inf)
+        np.minimum.at(turns, owner, np.where(updates.outlook["replace"], updates.time, updates.time + left))
+        for _ in range(PLANS):
+            drawn = random.permutation(usable)[: 5 * PLANNED_ASSETS]
+            now = drawn[np.sort(np.unique(owner[drawn], return_index=True)[1])[:PLANNED_ASSETS]]
+            due = np.maximum(turns[owner[now]] - updates.time[now], 1e-9)
+            for span in make_plan(updates.outlook[now], np.zeros(len(now)), period, PAST_LIVES).periods:
+                failed = np.count_nonzero((span.start < left[now]) & (left[now] <= span.end))
+                turned = np.count_nonzero((span.start < due) & (due <= span.end))
+                found = (
+                    (span.failures, failed),
+                    (span.replacements, turned),
+                    (span.spares, np.sum(due <= span.end)),
+                )
+                held.append([holds(*each) for each in found])
+    return f"| {case} | {' | '.join(f'{share:.0%}' for share in np.mean(held, 0))} |"
+
+
+def holds(count: Count, happened: int) -> bool:
+    return count.low <= happened <= count.high
+
+
+def speed_row(case: str, fitted: bool) -> str:
+    """CPU time of the engine and the JSON, with and without `maintenance`: the least of many turns each."""
+    plain = parse_fleet("fleet", {"preset": case})
+    past, live = (
+        simulate(case, count, seed, **COARSE.get(case, {})).readings(plain)
+        for count, seed in ((20, 1), (100, 2))
+    )
+    model, least = fit_fleet(plain, [past]) if fitted else None, [np.inf] * 3
+    for _ in range(7):
+        for at, fleet in enumerate((plain, with_terms(plain, SIMULATED[case]))):
+            engine, began = Engine(fleet, model), time.process_time()
+            updates = engine.step(live)
+            encode_lines(updates)
+            least[at] = min(least[at], time.process_time() - began)
+    for _ in range(2):
+        began = time.process_time()
+        notices = notices_of(updates, engine.explain)
+        least[2] = min(least[2], (time.process_time() - began) / sum(bool(it["reasons"]) for it in notices))
+    start = "fitted" if fitted else "cold"
+    without, advised, notice = least
+    figures = f"{1e6 * without / len(updates):.1f} µs | {advised / without - 1:+.0%} | {1e3 * notice:.1f} ms"
+    return f"| {case}, {start} | {figures} |"
+
+
+def main() -> None:
+    parts = [*PUBLIC, *SIMULATED, "plan", "speed"]
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("parts", nargs="*", metavar="PART", help=f"from {', '.join(parts)}")
+    parser.add_argument("--data", type=Path, default=os.environ.get("STREAMRUL_DATA", "../shared/data"))
+    arguments = parser.parse_args()
+    chosen, notes = arguments.parts or parts, []
+    if unknown := set(chosen) - set(parts):
+        parser.error(f"no part {unknown.pop()!r}")
+    print(HEADER)
+    for name in (name for name in chosen if name in PUBLIC | SIMULATED):
+        if name in PUBLIC and not arguments.data.is_dir():
+            notes.append(f"- {name} was skipped: there is no folder {arguments.data}")
+            continue
+        fleet, batches = history_of(name, arguments.data)
+        trials = pooled(fleet, batches)
+        print(*cost_rows(name, fleet, trials), sep="\n", flush=True)
+        if not all(life.failed for trial in trials for life in trial.held_out):
+            notes.append(survivors_note(name, fleet, trials))
+    print("", *notes, sep="\n")
+    if "plan" in chosen:
+        print("| The 80% interval held | Failures | Replacements | Spares |\n|---|---|---|---|")
+        for case in SIMULATED:
+            print(plan_row(case), flush=True)
+    if "speed" in chosen:
+        print("\n| Fleet | An update | Advice adds | A notice with reasons |\n|---|---|---|---|")
+        for case, fitted in (("capacitor", True), ("crack", True), ("filter", False)):
+            print(speed_row(case, fitted), flush=True)
+
+
+if __name__ == "__main__":
+    main()
