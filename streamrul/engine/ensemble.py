@@ -22,6 +22,7 @@ from streamrul.fusion.doubt import Doubt
 from streamrul.fusion.familiarity import is_unfamiliar
 from streamrul.fusion.pooling import POOLS, failure_probabilities, pool, screen, summarise
 from streamrul.fusion.registry import resolve_method
+from streamrul.fusion.unknown_levels import widen_unknown
 from streamrul.members.base import Member
 from streamrul.members.registry import resolve
 from streamrul.records import Flag
@@ -62,6 +63,7 @@ class Ensemble:
         self._calibration = model.arrays.get("calibration/factors")
         self._lean = model.arrays.get("calibration/lean", [0.0])[0]
         self._doubt = Doubt(doubt) if (doubt := section("doubt", model.arrays)) else None
+        self._levels = section("levels", model.arrays)
         self._envelope = section("envelope", model.arrays)
         self._horizon = fleet.max_rul or model.horizon
         # Where failures are rare, quantiles past the horizon still shape the near tail: they are cut last.
@@ -100,6 +102,8 @@ class Ensemble:
             calibrate(self._calibration, ticks.age, ceiling, fused)
         if self._lean:
             lean_early(self._lean, fused)
+        if self._levels:
+            disagree = widen_unknown(self._levels, ticks, fused) | disagree
         last, used = table.state("countdown"), table.state("usage")
         count_down(last["trusted"], last["age"], ticks, marks, fused)
         np.minimum(fused, ceiling[:, None], out=fused)

@@ -14,6 +14,7 @@ from streamrul.fusion.doubt import learn_signals, reliance_of
 from streamrul.fusion.familiarity import learn_envelope
 from streamrul.fusion.samples import Samples, sample
 from streamrul.fusion.score import Score, losses_of
+from streamrul.fusion.unknown_levels import learn_level_spreads
 from streamrul.history import History
 from streamrul.training.candidates import Candidate, guess_ends, side_by_side, try_members
 from streamrul.training.defaults import GUESSERS, UNTESTED, Tables, default_members
@@ -53,6 +54,7 @@ def learn_ensemble(
 
     report("choosing members and weights", 0.85)
     arrays = prefixed("envelope", learn_envelope(context, history.lives)) | {"ceiling": np.array([ceiling])}
+    arrays |= prefixed("levels", learn_level_spreads(fleet, history.lives))
     summary: dict[str, Any] = {
         "lives": len(history.lives),
         "failures": len(history.failures),

@@ -33,6 +33,29 @@ def restarts(time: Array) -> list[int]:
     return found
 
 
+def laps(rows: Array) -> Array:
+    """In long form: how often each row's counter had restarted. 0 where the rows are merely out of order."""
+    lap, time, tag = np.zeros(len(rows), np.int64), rows["time"], rows["tag"]
+
+    def count(series: Array) -> Array | None:
+        found = restarts(time[series])
+        is_orderly = len(found) == (np.diff(time[series]) < 0).sum()
+        return np.searchsorted(found, np.arange(len(series)), "right") if is_orderly else None
+
+    for own in () if rows["stamped"].any() else by_asset(rows).values():
+        tagged = [own[tag[own] == each] for each in np.unique(tag[own])]
+        counts = [found for series in tagged if (found := count(series)) is not None]
+        if len(counts) < len(tagged):
+            continue
+        # Where the tags come mixed, the asset's own restarts also place a rare tag, such as the event.
+        whole = count(own)
+        if whole is not None and whole[-1] == max(found[-1] for found in counts):
+            lap[own] = whole
+        else:
+            lap[np.concatenate(tagged)] = np.concatenate(counts)
+    return lap
+
+
 def as_runs(chunks: Iterable[Array], catalogue: Catalogue) -> Iterator[Array]:
     """Machines that follow one another with no id of their own each become an asset."""
     rows = catalogue.join(chunks)

@@ -9,6 +9,7 @@ import numpy as np
 from streamrul.arrays import Array
 from streamrul.errors import InputError
 from streamrul.formats.files.catalogue import Catalogue
+from streamrul.formats.files.clocks import laps
 from streamrul.formats.times import TimeParser
 
 _ROWS = 32_768
@@ -58,6 +59,9 @@ def widened(chunks: Iterator[Array], catalogue: Catalogue) -> Iterator[Array]:
         return
     rows = spill(itertools.chain([first], chunks), catalogue)
     time, asset, tag = (np.array(rows[name]) for name in ("time", "asset", "tag"))
+    lap = laps(rows)
+    if lap.any():  # then an asset's moments are ordered by lap, and only within it by time
+        time = np.unique(np.column_stack([lap, time]), axis=0, return_inverse=True)[1].ravel()
     # A tag's second value for the same moment starts a second reading, so that neither is lost.
     order = np.lexsort((tag, asset, time))
     turn = np.empty(len(rows), np.int64)

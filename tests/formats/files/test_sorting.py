@@ -68,3 +68,12 @@ def test_long_form_by_tag(tmp_path):
         ("P_1", 3, 6, None, 0),
         ("P_1", 3, 7, None, 0),
     ]
+
+
+@pytest.mark.parametrize("by_tag", [False, True])
+def test_long_form_keeps_the_order_of_a_counter_that_restarts(tmp_path, by_tag):
+    times = [0, 1, 2, 3, 0, 1, 2]
+    rows = [(tag, time, at) for at, time in enumerate(times) for tag in ("dp", "flow")]
+    rows = sorted(rows, key=lambda row: row[0]) if by_tag else rows
+    content = "asset,tag,time,value\n" + "".join(f"a,{tag},{time},{at}\n" for tag, time, at in rows)
+    assert [row[1:4] for row in read(tmp_path, content)] == [(time, at, at) for at, time in enumerate(times)]

@@ -7,6 +7,7 @@ import orjson
 import polars as pl
 import pytest
 
+import streamrul
 from streamrul.config.load import parse_config
 from streamrul.errors import InputError
 from streamrul.formats.files.reader import read_attributes, read_files
@@ -205,3 +206,20 @@ def test_a_misspelled_part_is_not_passed_over_in_silence(tmp_path, caplog):
     content = "asset,time,dp,part\na,1,1,Bearing 1.\na,2,2,baering 1\na,3,3,bearing 2\n"
     assert len(read(tmp_path, content, where={"part": "bearing 1"})) == 1
     assert caplog.messages[0].endswith("whose 'part' is 'baering 1'")
+
+
+def test_a_level_never_seen_gets_an_answer_between_the_known_ones(tmp_path):
+    random = np.random.default_rng(0)
+    lives = [
+        (model, scale * random.weibull(6)) for model, scale in (("A", 100), ("B", 300)) for _ in range(30)
+    ]
+    pl.DataFrame(lives, ["model", "time"], orient="row").write_csv(tmp_path / "lives.csv")
+    source = {"files": "lives.csv", "holds": "lives", "event": "failure"}
+    fleet = pumps(signals={}, categories={"model": ["A", "B"]}, sources=[source])
+    model = streamrul.fit(fleet, tmp_path / "lives.csv")
+    live = pl.DataFrame({"asset": ["a", "b", "c"], "time": 0, "model": ["A", "B", "new"]})
+    updates = streamrul.replay(fleet, live, model)
+    short, long, unseen = updates.select("rul_p10", "rul_p50", "rul_p90").rows()
+    assert updates["flags"].list.contains("unfamiliar").to_list() == [False, False, True]
+    assert (short[1], long[1]) == pytest.approx((94, 282), rel=0.2)
+    assert unseen[0] < 1.2 * short[1] and unseen[2] > 0.8 * long[1]
