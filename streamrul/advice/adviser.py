@@ -11,7 +11,7 @@ from streamrul.advice.rehearsal import Rehearsal
 from streamrul.arrays import Array, Arrays, Layout, Record
 from streamrul.compiled import stage
 from streamrul.config.maintenance import Maintenance
-from streamrul.distributions import HIGH, LEVELS, MEDIAN, probability_within
+from streamrul.distributions import HIGH, LEVELS, LOW, MEDIAN, probability_within
 from streamrul.records import OUTLOOK
 
 _STANDING = np.dtype(
@@ -27,6 +27,7 @@ _STANDING = np.dtype(
 # time by this factor, and its p05 must be as many times the limit.
 _CLEARLY = 2.0
 _COLD_LEAD = 2.0  # waits: about how much life is left when the distribution alone says `replace`
+_VAGUE = 3.0  # p90 over p10
 _LIKELY, _SURE = MEDIAN + 1, len(LEVELS) - 1  # p75 and p99
 
 
@@ -118,8 +119,7 @@ def _is_cheapest_now(policy: _Policy, quantiles: Array, age: float, wait: float)
     """Whether acting now gives this life a lower cost per unit than any later time does."""
     if not quantiles[_SURE] > 0.0:
         return bool(quantiles[_SURE] == 0.0)
-    # Until a life is likely to be half over or surely near its end, a wide tail is ignorance that will pass.
-    if quantiles[_LIKELY] > age and quantiles[HIGH] > _COLD_LEAD * wait:
+    if _is_too_soon_to_tell(quantiles, age):
         return False
     if quantiles[MEDIAN] <= wait:  # by the rates, a life that was seen only briefly is not worth saving
         return policy.ratio > 1.0
@@ -130,6 +130,13 @@ def _is_cheapest_now(policy: _Policy, quantiles: Array, age: float, wait: float)
     used = age + policy.notice * (1.0 - 0.5 * at_notice)
     gained = (wait - policy.notice) * (1.0 - 0.5 * (at_notice + at_wait))
     return _rate(policy, at_notice, used) < min(_rate(policy, at_wait, used + gained), later)
+
+
+@stage
+def _is_too_soon_to_tell(quantiles: Array, age: float) -> bool:
+    """A vague estimate is ignorance that will pass, unless even so it puts most of the life behind."""
+    is_late = quantiles[HIGH] <= age / 2.0 or quantiles[_LIKELY] <= age / 4.0
+    return bool(quantiles[HIGH] > _VAGUE * quantiles[LOW] and not is_late)
 
 
 @stage

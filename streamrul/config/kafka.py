@@ -21,6 +21,7 @@ class KafkaConfig(WithCertificate):
     output_topic: str = "rul"
     dead_letter_topic: str | None = None
     lives_topic: str | None = None
+    notices_topic: str | None = None
     guarantee: Literal["exactly_once", "at_least_once"] = "exactly_once"
     compression: Literal["none", "gzip", "snappy", "lz4", "zstd"] = "snappy"  # aiokafka's lz4 is slow
     replication_factor: Annotated[int, Field(ge=1, le=100)] | None = None
@@ -52,7 +53,7 @@ class KafkaConfig(WithCertificate):
                 raise ValueError('write HOST:PORT with no scheme, such as "kafka-1:9092,kafka-2:9092"')
         return ",".join(servers)
 
-    @field_validator("output_topic", "dead_letter_topic", "lives_topic")
+    @field_validator("output_topic", "dead_letter_topic", "lives_topic", "notices_topic")
     @classmethod
     def _check_topic(cls, topic: str | None) -> str | None:
         if topic is not None and not _TOPIC_NAME.fullmatch(topic):

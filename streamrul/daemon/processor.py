@@ -28,6 +28,7 @@ from streamrul.engine.snapshot import NewerSnapshot
 from streamrul.errors import InputError
 from streamrul.formats.messages.finished_lives import encode_life
 from streamrul.formats.output.json_lines import encode_updates
+from streamrul.formats.output.notices import encode_notices, notices_of
 from streamrul.records import Updates
 
 
@@ -73,6 +74,9 @@ class Processor:
         self._output, self._dead_letters, self._lives = (
             TopicPartition(topic, partition % counts[topic])
             for topic in (topics.output, topics.dead_letters, topics.lives)
+        )
+        self._notices = (
+            TopicPartition(topics.notices, partition % counts[topics.notices]) if topics.notices else None
         )
 
     def take_over(self) -> Commit:
@@ -207,12 +211,21 @@ class Processor:
     def _pack_state(self, records: Mapping[bytes, bytes | None]) -> list[Parcel]:
         return self._packer.pack(self.state, list(records), list(records.values()), compress=False)
 
+    def _pack_notices(self, updates: Updates) -> list[Parcel]:
+        if self._notices is None:
+            return []
+        notices = notices_of(updates, self.engine.explain)
+        return self._packer.pack(
+            self._notices, [it["asset"].encode() for it in notices], encode_notices(notices)
+        )
+
     def _pack_output(self, updates: Updates, letters: Sequence[DeadLetter]) -> list[Parcel]:
         pack, lives = self._packer.pack, updates.finished
         # A message goes once for each reason, however many of its readings were refused.
         distinct = list({(*letter.origin[:3], letter.reason): letter for letter in letters}.values())
         return [
             *pack(self._output, list(map(str.encode, updates.assets)), encode_updates(updates)),
+            *self._pack_notices(updates),
             *pack(
                 self._lives,
                 [life.asset.encode() for life in lives],

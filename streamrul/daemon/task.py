@@ -148,7 +148,7 @@ class StreamTask:
     async def trace(self, asset: str) -> Trace | None:
         if asset not in self._processor.checkpoints.numbers:
             return None
-        return (await self._compute(self._traces, [asset])).get(asset)
+        return (await self._compute(self._traces, [asset], True)).get(asset)
 
     async def _take_over(self) -> None:
         shared, began = self._shared, time.monotonic()
@@ -309,6 +309,6 @@ class StreamTask:
         chunk, self._unlisted[-MOST_AT_ONCE:] = self._unlisted[-MOST_AT_ONCE:], []
         self._monitor.show_restored(self._fleet.name, await self._compute(self._traces, chunk))
 
-    def _traces(self, assets: list[str]) -> dict[str, Trace]:
+    def _traces(self, assets: list[str], with_reasons: bool = False) -> dict[str, Trace]:
         engine = self._processor.engine
-        return {asset: engine.trace(asset) for asset in assets if asset in engine.assets}
+        return {asset: engine.trace(asset, with_reasons) for asset in assets if asset in engine.assets}

@@ -30,6 +30,8 @@ def warm_up(fleet: Fleet, model: FleetModel | None) -> Engine:
     )
     for part in (slice(1), slice(1, None)):
         encode_updates(engine.step(readings.take(part)))
+    for asset in engine.assets:
+        engine.trace(asset, with_reasons=True)
     if len(fleet.topics) > 1:
         buffer = buffer_of(
             readings.take(slice(1)), np.zeros(1, np.int64), Messages([0], [None], [b""], [0]), 1, 0.0

@@ -11,9 +11,9 @@ from streamrul.config.fleet import Fleet
 from streamrul.engine.model import FleetModel
 from streamrul.monitoring.scorekeeper import Scorekeeper
 from streamrul.monitoring.view import RESTORED, FleetView
-from streamrul.records import P10, P50, P90, Status, Trace, Updates
+from streamrul.records import OUTLOOK, P10, P50, P90, Status, Trace, Updates
 
-_COPIED = ("life", "time", "age", "elapsed", "status", "flags", "faults", "p_fail")
+_COPIED = ("life", "time", "stamped", "age", "elapsed", "status", "flags", "faults", "p_fail")
 
 
 class Board:
@@ -25,6 +25,7 @@ class Board:
         self._model: str | None = None
         self._indicator: Channel | None = None
         self._members: tuple[str, ...] = ()
+        self._failures_seen = 0
         self._names: list[str] = []
         self._rows: dict[str, int] = {}
         self._table: Array = np.zeros(0, self._row_type())
@@ -40,6 +41,7 @@ class Board:
             self._model,
             self._indicator,
             self._members,
+            self._failures_seen,
             self.scorekeeper.score,
             self._names.copy(),
             latest,
@@ -50,6 +52,7 @@ class Board:
         if model.id == self._model:
             return
         self._model, self._indicator = model.id, indicator
+        self._failures_seen = model.summary.get("failures", 0)
         self._set_members(tuple(model.members))
         times = self._table["time"][: len(self._names)].tolist()
         self.scorekeeper.start_model(model.summary, dict(zip(self._names, times, strict=True)))
@@ -68,6 +71,8 @@ class Board:
         # Partitions take up new models one by one, so some may still answer with the old members.
         fresh["weights"] = updates.weights if updates.member_names == self._members else np.nan
         fresh["seen"] = time.monotonic()
+        if self.fleet.maintenance:
+            fresh["outlook"] = updates.outlook
         # Where an asset occurs twice, NumPy's assignment keeps the later entry.
         _as_bytes(self._table)[rows] = _as_bytes(fresh)
         for life in updates.finished:
@@ -76,7 +81,7 @@ class Board:
             self.scorekeeper.add(life)
 
     def restore(self, traces: Mapping[str, Trace]) -> None:
-        """A trace holds the last RUL and weights, but neither status nor failure probabilities."""
+        """A trace holds the last RUL, advice and weights, but neither status nor failure probabilities."""
         traces = {asset: trace for asset, trace in traces.items() if len(trace.prediction_age)}
         if not traces:
             return
@@ -89,6 +94,8 @@ class Board:
         fresh["status"] = np.where(fresh["rul"][:, 2] == 0, Status.FAILED, RESTORED)
         fresh["ended"] = [trace.ended for trace in traces.values()]
         fresh["p_fail"], fresh["rul_running"], fresh["seen"] = np.nan, np.nan, time.monotonic()
+        if self.fleet.maintenance:
+            fresh["outlook"] = [trace.outlook for trace in traces.values()]
         rows = self._rows_of(list(traces))
         self._table[rows] = fresh
 
@@ -119,6 +126,8 @@ class Board:
             ("status", "i2"),
             ("faults", "i1", (len(self.fleet.signals),)),
             ("ended", "?"),  # by an event, and no new life has begun
+            ("stamped", "?"),
+            *([("outlook", OUTLOOK)] if self.fleet.maintenance else []),
         ]
         return np.dtype(columns, align=True)
 

@@ -7,6 +7,8 @@ const known = (value) => value !== null;
 
 export const memberColour = (index) => `var(--member-${index % 8})`;
 
+const key = (colour, text) => html("li", {}, html("i", { style: { background: colour } }), text);
+
 function ticks(low, high, about) {
   const rough = (high - low) / about;
   const power = 10 ** Math.floor(Math.log10(rough));
@@ -57,9 +59,9 @@ class Plot {
     return run.map((at) => `${this.x(ages[at]).toFixed(1)},${this.y(values[at]).toFixed(1)}`);
   }
 
-  line(ages, values) {
+  line(ages, values, attributes = { class: "line" }) {
     const runs = stretches(values).map((run) => `M${this.points(ages, values, run).join("L")}h0`);
-    this.add("path", { class: "line", d: runs.join("") });
+    this.add("path", { ...attributes, d: runs.join("") });
   }
 
   dots(ages, values) {
@@ -119,6 +121,23 @@ function indicatorChart({ name, threshold, as_measured }, { readings, prediction
   return plot.figure;
 }
 
+function similarChart({ wear, similar, curves }, unit, size) {
+  const all = [curves.own, ...curves.similar];
+  const plot = new Plot(`${wear.signal}, beside the most similar lives`, size,
+    range(all.flatMap(({ age }) => age)), range(all.flatMap(({ level }) => level), 0.07));
+  // The first colour is too like the asset's own.
+  const keys = similar.map(({ asset, failed, duration }, index) => {
+    const { age, level } = curves.similar[index], colour = memberColour(index + 1);
+    plot.line(age, level, { class: "past", stroke: colour });
+    const end = { cx: plot.x(age.at(-1)), cy: plot.y(level.at(-1)), r: 3.5 };
+    plot.add("circle", { ...end, stroke: colour, fill: failed ? colour : "var(--card)" });
+    return key(colour, `${asset}: ${failed ? "failed at" : "not failed by"} ${number(duration)} ${unit}`);
+  });
+  plot.line(curves.own.age, curves.own.level);
+  plot.figure.append(html("ul", { class: "legend" }, key("var(--accent)", "this asset"), keys));
+  return plot.figure;
+}
+
 function weightsChart({ age, weights }, size, ages) {
   const plot = new Plot("Member weights", size, ages, [0, 1], percent);
   let lower = age.map(() => 0);
@@ -129,7 +148,7 @@ function weightsChart({ age, weights }, size, ages) {
   });
   plot.explain(age, (at) => Object.values(weights).map((weight) => percent(weight[at])).join(" · "));
   const keys = Object.entries(weights).map(([name, weight], index) =>
-    html("li", {}, html("i", { style: { background: memberColour(index) } }), `${name} ${percent(weight.at(-1))}`));
+    key(memberColour(index), `${name} ${percent(weight.at(-1))}`));
   plot.figure.append(html("ul", { class: "legend" }, keys));
   return plot.figure;
 }
@@ -143,13 +162,14 @@ function signalChart(name, age, values, size, ages) {
 }
 
 /** Every chart of one asset, for a column `width` pixels wide. */
-export function assetCharts({ trace, indicator, unit, rul_running }, width) {
+export function assetCharts({ trace, indicator, reasons, unit, rul_running }, width) {
   const { readings, predictions } = trace;
   const ages = range([...readings.age, ...predictions.age]);
   const half = { width: width > 520 ? (width - 16) / 2 : width, height: 100 };
   const others = Object.entries(readings.signals).filter(
     ([name, values]) => values.some(known) && !(indicator?.as_measured && name === indicator.name));
   return [
+    reasons?.similar.length > 0 && similarChart(reasons, unit, { width, height: 150 }),
     rulChart(predictions, `Remaining ${rul_running ? "running time" : "life"} (${unit})`, { width, height: 170 }, ages),
     indicator && indicatorChart(indicator, trace, { width, height: 140 }, ages),
     Object.keys(predictions.weights).length > 0 && weightsChart(predictions, { width, height: 100 }, ages),

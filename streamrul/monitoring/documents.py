@@ -8,7 +8,7 @@ import numpy as np
 
 from streamrul.arrays import Array
 from streamrul.monitoring.view import STATUS_NAMES, FleetView, lowest
-from streamrul.records import Flag, Trace
+from streamrul.records import ACTIONS, Flag, Trace
 
 Document = dict[str, Any]
 _BAND = ("p10", "p50", "p90")
@@ -38,7 +38,11 @@ def asset_list(
 
 def asset_detail(view: FleetView, asset: str, trace: Trace | None) -> Document:
     entry = _asset_entry(view, view.names.index(asset))
-    return entry | {"indicator": _indicator_entry(view), "trace": trace and _trace_entry(view, trace)}
+    return entry | {
+        "indicator": _indicator_entry(view),
+        "trace": trace and _trace_entry(view, trace),
+        "reasons": trace and trace.reasons,
+    }
 
 
 def parts(views: Sequence[FleetView], asset: str) -> Document:
@@ -56,7 +60,9 @@ def _indicator_entry(view: FleetView) -> Document | None:
 
 def _fleet_entry(view: FleetView) -> Document:
     facts = {"fleet": view.fleet.name, "unit": view.fleet.time_unit, "model": view.model}
-    return facts | {"assets": view.status_counts(), "flagged": view.flag_counts()} | asdict(view.score)
+    counts = {"assets": view.status_counts(), "flagged": view.flag_counts()}
+    to_replace = int(view.to_replace.sum()) if view.fleet.maintenance else None
+    return facts | counts | {"to_replace": to_replace} | asdict(view.score)
 
 
 def _asset_entry(view: FleetView, row: int) -> Document:
@@ -72,12 +78,20 @@ def _asset_entry(view: FleetView, row: int) -> Document:
         "rul": _band(latest["rul"]),
         "rul_running": _band(latest["rul_running"]),
         "life_left": float(view.life_left[row]),
+        **({"advice": _advice_entry(view, row)} if view.fleet.maintenance else {}),
         "p_fail": _named(view.horizons, latest["p_fail"]),
         "weights": _named(view.members, latest["weights"]),
         "flags": [str(flag.name).lower() for flag in Flag(int(latest["flags"]))],
         "sensor_faults": view.sensor_faults(row),
         "staleness_seconds": round(float(view.staleness[row]), 3),
     }
+
+
+def _advice_entry(view: FleetView, row: int) -> Document | None:
+    if view.latest["ended"][row]:
+        return None
+    outlook = view.latest["outlook"][row]
+    return {"action": ACTIONS[int(outlook["replace"])], "in": float(outlook["due"])}
 
 
 def _trace_entry(view: FleetView, trace: Trace) -> Document:

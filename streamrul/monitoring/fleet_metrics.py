@@ -7,6 +7,7 @@ from prometheus_client import Metric
 from prometheus_client.core import GaugeMetricFamily, HistogramMetricFamily
 from prometheus_client.utils import floatToGoString
 
+from streamrul.advice.plan import COUNTS
 from streamrul.arrays import Array
 from streamrul.config.inputs import SECONDS_PER_UNIT
 from streamrul.monitoring.view import FAULT_NAMES, STATUS_NAMES, FleetView, lowest
@@ -18,6 +19,11 @@ _GAUGES = {
     "assets": ("Assets by status.", "status"),
     "assets_flagged": ("Assets whose latest update has this flag.", "flag"),
     "sensor_faults": ("Assets in which this signal is not trusted, by the reason.", "signal", "fault"),
+    "assets_to_replace": ("Assets whose advice is to replace them.",),
+    "plan_due_assets": ("Assets that are expected to fall due in a coming period.", "period"),
+    "plan_replacements": ("Replacements in a coming period, with an 80% interval.", "period", "estimate"),
+    "plan_failures": ("Failures in a coming period if nothing is replaced.", "period", "estimate"),
+    "plan_spares": ("Replacements from now to the end of a coming period.", "period", "estimate"),
     "model_info": ("The models in use and the fleet's time unit.", "model", "unit"),
     "model_error_ratio": ("Relative error of the median RUL over the latest failures.",),
     "model_coverage_ratio": ("How often p10-p90 held the true RUL over the latest failures.",),
@@ -27,6 +33,9 @@ _GAUGES = {
     "asset_status": ("1, with the asset's status as a label.", "asset", "status"),
     "asset_rul_seconds": ("Remaining useful life, in fleets that measure time.", "asset", "percentile"),
     "asset_rul_cycles": ("Remaining useful life, in fleets that count it.", "asset", "percentile"),
+    "asset_replace_advised": ("1 while the advice is to replace it, else 0.", "asset"),
+    "asset_due_seconds": ("Until the advice turns to replace, in fleets that measure time.", "asset"),
+    "asset_due_cycles": ("Until the advice turns to replace, in fleets that count it.", "asset"),
     "asset_life_left_ratio": ("The median RUL as a share of the fleet's typical life.", "asset"),
     "asset_failure_probability": ("Of a failure within a horizon, in the fleet's unit.", "asset", "horizon"),
     "asset_member_weight": ("A member's weight in the fused RUL.", "asset", "member"),
@@ -54,7 +63,12 @@ def fleet_metrics(views: Sequence[FleetView], most_assets: int) -> list[Metric]:
         "streamrul_fleet_staleness_seconds", "Running assets by time since an update, now.", labels=["fleet"]
     )
     for view in views:
-        points = (*_fleet_points(view), *_asset_points(view, most_assets), *_fault_points(view, most_assets))
+        points = (
+            *_fleet_points(view),
+            *_plan_points(view),
+            *_asset_points(view, most_assets),
+            *_fault_points(view, most_assets),
+        )
         for name, labels, value in points:
             if value is not None and value == value:
                 gauges[name].add_metric([view.fleet.name, *labels], value)
@@ -77,9 +91,19 @@ def _fleet_points(view: FleetView) -> Iterator[_Point]:
     yield "model_drift", (), int(view.score.drift)
 
 
+def _plan_points(view: FleetView) -> Iterator[_Point]:
+    if plan := view.plan():
+        yield "assets_to_replace", (), int(view.to_replace.sum())
+        for number, period in enumerate(plan.periods, 1):
+            yield "plan_due_assets", (str(number),), period.due
+            for name in COUNTS:
+                for estimate, count in getattr(period, name)._asdict().items():
+                    yield f"plan_{name}", (str(number), estimate), count
+
+
 def _asset_points(view: FleetView, most: int) -> Iterator[_Point]:
     seconds = SECONDS_PER_UNIT.get(view.fleet.time_unit)
-    rul_gauge, horizons = "asset_rul_seconds" if seconds else "asset_rul_cycles", view.horizons
+    unit, horizons = "seconds" if seconds else "cycles", view.horizons
     for row in _chosen_rows(view, most):
         asset, latest = view.names[row], view.latest[row]
         yield "asset_status", (asset, STATUS_NAMES[latest["status"]]), 1
@@ -87,7 +111,10 @@ def _asset_points(view: FleetView, most: int) -> Iterator[_Point]:
         yield "asset_life_left_ratio", (asset,), float(view.life_left[row])
         yield "asset_staleness_seconds", (asset,), float(view.staleness[row])
         for percentile, rul in zip(_PERCENTILES, latest["rul"].tolist(), strict=True):
-            yield rul_gauge, (asset, percentile), rul * (seconds or 1.0)
+            yield f"asset_rul_{unit}", (asset, percentile), rul * (seconds or 1.0)
+        if view.fleet.maintenance:
+            yield "asset_replace_advised", (asset,), int(latest["outlook"]["replace"])
+            yield f"asset_due_{unit}", (asset,), float(latest["outlook"]["due"]) * (seconds or 1.0)
         for horizon, probability in zip(horizons, latest["p_fail"].tolist(), strict=True):
             yield "asset_failure_probability", (asset, horizon), probability
         for member, weight in zip(view.members, latest["weights"].tolist(), strict=True):

@@ -1,6 +1,7 @@
 """The HTTP routes. Work that grows with the fleet is done on copies, in a thread beside the event loop."""
 
 import asyncio
+import math
 import os
 from collections.abc import AsyncIterator, Awaitable, Callable, Iterable, Mapping
 from contextlib import asynccontextmanager
@@ -11,16 +12,17 @@ import orjson
 from aiohttp import web
 from prometheus_client import Metric, generate_latest
 
+from streamrul.advice.plan import PERIODS
 from streamrul.config.http import HttpConfig
 from streamrul.errors import InputError
-from streamrul.monitoring import documents
+from streamrul.monitoring import documents, plans
 from streamrul.monitoring.access import Access
 from streamrul.monitoring.board import Board
 from streamrul.monitoring.fleet_metrics import fleet_metrics
 from streamrul.monitoring.health import Health
 from streamrul.monitoring.stream_metrics import StreamMetrics
 from streamrul.monitoring.view import FLAGS, FleetView
-from streamrul.records import Trace
+from streamrul.records import LARGEST_VALUE, Trace
 
 TraceSource = Callable[[str, str], Awaitable[Trace | None]]
 
@@ -29,6 +31,7 @@ _FILES = {
     "/static/status.css": ("status.css", "text/css"),
     "/static/status.js": ("status.js", "text/javascript"),
     "/static/charts.js": ("charts.js", "text/javascript"),
+    "/static/plan.js": ("plan.js", "text/javascript"),
     "/static/text.js": ("text.js", "text/javascript"),
 }
 _HEADERS = {
@@ -37,7 +40,8 @@ _HEADERS = {
     "Cache-Control": "no-cache",
 }
 _METRICS_TYPE = "text/plain; version=0.0.4; charset=utf-8"
-_MOST_LISTED = 1000
+_MOST_LISTED, _MOST_PERIODS = 1000, 60
+_SHEETS = {"/api/plan.csv": plans.assets_csv, "/api/plan-periods.csv": plans.periods_csv}
 _TRACE_PATIENCE = 5.0  # seconds; the engine may be busy restoring or compiling
 
 
@@ -92,6 +96,8 @@ class Site:
                 web.get("/api/fleets", self._fleets),
                 web.get("/api/assets", self._assets),
                 web.get("/api/asset", self._asset),
+                web.get("/api/plan", self._plan),
+                *(web.get(path, self._plan_sheet) for path in _SHEETS),
                 *(web.get(path, _file) for path in _FILES),
             ]
         )
@@ -118,7 +124,7 @@ class Site:
         return await self._json(self._boards.values(), lambda views: readiness | documents.fleet_list(views))
 
     async def _assets(self, request: web.Request) -> web.Response:
-        boards = [self._board(request)] if request.query.get("fleet") else self._boards.values()
+        boards = self._chosen_boards(request)
         search, flag = request.query.get("search", ""), request.query.get("flag", "")
         if flag and flag not in FLAGS:
             raise _refusal(web.HTTPBadRequest, f"flag must be one of {', '.join(FLAGS)}")
@@ -143,6 +149,29 @@ class Site:
         topics = set(board.fleet.topics)
         parts = [other for other in self._boards.values() if topics & set(other.fleet.topics)]
         return await self._json([board, *(parts if len(parts) > 1 else ())], detail)
+
+    async def _plan(self, request: web.Request) -> web.Response:
+        limit = _number(request, "limit", 50, _MOST_LISTED)
+        body = await self._render_plans(request, lambda made: plans.plans_json(made, limit))
+        return web.Response(body=body, content_type="application/json")
+
+    async def _plan_sheet(self, request: web.Request) -> web.Response:
+        body = await self._render_plans(request, _SHEETS[request.path])
+        saved_as = {"Content-Disposition": f'attachment; filename="{request.path.removeprefix("/api/")}"'}
+        return web.Response(body=body, content_type="text/csv", charset="utf-8", headers=saved_as)
+
+    async def _render_plans(self, request: web.Request, render: Callable[[plans.Plans], bytes]) -> bytes:
+        boards = [board for board in self._chosen_boards(request) if board.fleet.maintenance]
+        if not boards:
+            raise _refusal(web.HTTPNotFound, "a plan needs `maintenance` in the fleet's config")
+        period, periods = _length(request, "period"), _number(request, "periods", PERIODS, _MOST_PERIODS)
+        return await self._render(
+            boards,
+            lambda views: render([(view, plan) for view in views if (plan := view.plan(period, periods))]),
+        )
+
+    def _chosen_boards(self, request: web.Request) -> Iterable[Board]:
+        return [self._board(request)] if request.query.get("fleet") else self._boards.values()
 
     def _board(self, request: web.Request) -> Board:
         fleet = _required(request, "fleet")
@@ -186,6 +215,18 @@ def _number(request: web.Request, name: str, default: int, most: int) -> int:
     if not (text.isdecimal() and len(text) < 20 and int(text) <= most):
         raise _refusal(web.HTTPBadRequest, f"{name} must be a whole number from 0 to {most}")
     return int(text)
+
+
+def _length(request: web.Request, name: str) -> float | None:
+    if not request.query.get(name):
+        return None
+    try:
+        length = float(request.query[name])
+    except ValueError:
+        length = math.nan
+    if not 0.0 < length < LARGEST_VALUE:
+        raise _refusal(web.HTTPBadRequest, f"{name} must be a number above 0, in the fleet's time unit")
+    return length
 
 
 def _refusal(kind: type[web.HTTPClientError], cause: str) -> web.HTTPClientError:

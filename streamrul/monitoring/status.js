@@ -1,19 +1,20 @@
 // The status page: polls the JSON routes. The chosen asset lives in the address, so it can be shared.
 
 import { assetCharts } from "./charts.js";
-import { ago, html, number, percent, words } from "./text.js";
+import { showPlan } from "./plan.js";
+import { addressOf, ago, html, number, percent, words } from "./text.js";
 
-const PAGE = 20, POLL_MS = 2000, PATIENCE_MS = 15000, SOON = 0.1;
+const PAGE = 20, POLL_MS = 2000, PATIENCE_MS = 15000, SOON = 0.1, MOST_DUE = 200;
 const byId = (id) => document.getElementById(id);
 const query = { fleet: "", search: "", flag: "", offset: 0, limit: PAGE };
 let chosen = assetInAddress(), newest = 0, timer;
+let planned = []; // the fleets that have a plan
+const periods = new Map(); // by fleet, where one was typed
 
 function assetInAddress() {
   const given = new URLSearchParams(location.hash.slice(1));
   return given.has("asset") ? { fleet: given.get("fleet") ?? "", asset: given.get("asset") } : null;
 }
-
-const addressOf = ({ fleet, asset }) => `#${new URLSearchParams({ fleet, asset })}`;
 
 async function get(route, parameters = {}) {
   const signal = AbortSignal.timeout(PATIENCE_MS);
@@ -49,6 +50,11 @@ function plantBadges({ ended, flags, sensor_faults }, most = Infinity) {
   ];
 }
 
+function advice({ advice, unit }) {
+  if (advice?.action === "replace") return note("replace", "replace");
+  return html("span", { class: "quiet" }, !advice ? "" : advice.in === null ? "run" : `in ${number(advice.in)} ${unit}`);
+}
+
 function showReadiness(state, text) {
   Object.assign(byId("readiness"), { className: state, textContent: text });
   document.body.classList.toggle("offline", state === "offline");
@@ -62,7 +68,7 @@ function fleetCard({ fleet }) {
 
 const scores = (error, coverage) => `error\u00a0${percent(error)} · coverage\u00a0${percent(coverage)}`;
 
-function fillFleetCard(card, { fleet, assets, flagged, error, coverage, expected_error, expected_coverage, drift }) {
+function fillFleetCard(card, { fleet, assets, flagged, to_replace, error, coverage, expected_error, expected_coverage, drift }) {
   const counts = Object.entries(assets).filter(([, count]) => count);
   const total = counts.reduce((sum, [, count]) => sum + count, 0);
   const score = error !== null ? scores(error, coverage)
@@ -76,6 +82,7 @@ function fillFleetCard(card, { fleet, assets, flagged, error, coverage, expected
       counts.map(([status, count]) => html("i", { class: status, style: { flexGrow: count } }))),
     html("span", { class: "quiet" }, score, drift && note("failed", "drift")),
     html("span", { class: "badges" },
+      to_replace > 0 && note("replace", `${number(to_replace)} to replace`),
       flagged.stopped > 0 && note("stopped", `${number(flagged.stopped)} stopped`),
       flagged.sensor_fault > 0 && note("fault", `${number(flagged.sensor_fault)} with a sensor fault`)),
   );
@@ -84,7 +91,7 @@ function fillFleetCard(card, { fleet, assets, flagged, error, coverage, expected
 function assetRow(entry) {
   const link = html("a", { href: addressOf(entry) }, entry.asset);
   const name = html("td", { class: "name" }, link, html("span", { class: "quiet" }, entry.fleet));
-  const row = html("tr", {}, name, ["", "number", "number quiet optional", "optional", "number quiet optional"].map(
+  const row = html("tr", {}, name, ["", "advice", "number", "number quiet optional", "optional", "number quiet optional"].map(
     (kind) => html("td", { class: kind })));
   row.onclick = () => {
     if (location.hash === addressOf(entry)) followAddress();
@@ -99,6 +106,7 @@ function fillAssetRow(row, entry) {
     html("i", { style: { width: percent(Math.min(left, 1)) } }));
   const cells = [
     html("span", { class: "badges" }, badge(entry), plantBadges(entry, 2)),
+    advice(entry),
     rul ? `${number(rul.p50)} ${unit}` : "–",
     rul ? `${number(rul.p10)} – ${number(rul.p90)}` : "",
     html("span", { class: "left quiet" }, gauge, gauge && percent(left)),
@@ -145,31 +153,46 @@ function showDetail(entry) {
       badge(entry), plantBadges(entry), otherFlags.map((flag) => note("", words(flag)))),
     ...(entry.parts.length > 1 ? [html("nav", { class: "parts", "aria-label": "Its parts" }, entry.parts.map(partLink))] : []),
     html("dl", {},
+      entry.advice && fact("Advice", entry.advice.action === "replace" ? "Replace now"
+        : entry.advice.in === null ? "Run" : `Replace in ${number(entry.advice.in)} ${unit}`),
       fact("Remaining life", rul ? `${number(rul.p50)} ${unit}` : "–"),
       rul && fact("80% interval", `${number(rul.p10)} – ${number(rul.p90)}`),
       rul && entry.rul_running && fact("Of that, running", `${number(entry.rul_running.p50)} ${unit}`),
       chances.map(([horizon, chance]) => fact(`Fails within ${horizon} ${unit}`, percent(chance)))),
+    html("ul", { class: "reasons" }, (entry.reasons?.text ?? []).map((said) => html("li", {}, said))),
     ...(entry.trace ? assetCharts(entry, width) : [html("p", { class: "quiet" }, "Its charts are not available now.")]),
   );
+}
+
+/** Of the fleet that is listed alone, or else of the chosen asset's. */
+function planQuery() {
+  const fleet = query.fleet || (chosen?.fleet ?? planned[0]);
+  return planned.includes(fleet) && { fleet, period: periods.get(fleet) ?? "" };
 }
 
 async function refresh() {
   const turn = ++newest;
   clearTimeout(timer);
+  const asked = planQuery();
   let answers;
   try {
-    answers = await Promise.all([get("fleets"), get("assets", query), chosen && get("asset", chosen)]);
+    answers = await Promise.all([get("fleets"), get("assets", query), chosen && get("asset", chosen),
+      asked && get("plan", { ...asked, limit: MOST_DUE })]);
   } catch {
     answers = null;
   }
   if (turn !== newest) return;
   if (!document.hidden) timer = setTimeout(refresh, POLL_MS);
   if (!answers) return showReadiness("offline", "the daemon does not answer");
-  const [{ ready, reason, fleets }, list, detail] = answers;
+  const [{ ready, reason, fleets }, list, detail, plan] = answers;
+  planned = fleets.filter(({ to_replace }) => to_replace !== null).map(({ fleet }) => fleet);
+  document.body.classList.toggle("advised", planned.length > 0);
   showReadiness(ready ? "ready" : "waiting", ready ? "live" : `not ready: ${reason}`);
   keep(byId("fleets"), fleets, ({ fleet }) => fleet, fleetCard, fillFleetCard);
   if (query.offset && !list.assets.length) return narrow({ offset: 0 });
   showList(list);
+  showPlan(byId("plan"), plan?.plans?.[0], asked);
+  if (document.activeElement !== byId("period")) byId("period").value = asked.period ?? "";
   if (detail) showDetail(detail);
   else if (list.assets.length) {
     const { fleet, asset } = list.assets.find(({ status }) => status !== "failed") ?? list.assets[0];
@@ -195,6 +218,10 @@ byId("search").oninput = ({ target }) => {
   typing = setTimeout(narrow, 150, { search: target.value.trim(), offset: 0 });
 };
 byId("flag").onchange = ({ target }) => narrow({ flag: target.value, offset: 0 });
+byId("period").onchange = ({ target }) => {
+  periods.set(planQuery().fleet, target.valueAsNumber > 0 ? target.value : "");
+  refresh();
+};
 byId("previous").onclick = () => narrow({ offset: Math.max(query.offset - PAGE, 0) });
 byId("next").onclick = () => narrow({ offset: query.offset + PAGE });
 window.onresize = () => {

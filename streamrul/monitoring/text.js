@@ -25,6 +25,8 @@ export function number(value, digits = 3) {
 
 export const percent = (share) => (share === null ? "–" : `${Math.round(100 * share)}%`);
 
+export const addressOf = ({ fleet, asset }) => `#${new URLSearchParams({ fleet, asset })}`;
+
 export const words = (code) => code.replaceAll("_", " ");
 
 export function ago(seconds) {

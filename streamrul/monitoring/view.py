@@ -5,6 +5,7 @@ from functools import cached_property
 
 import numpy as np
 
+from streamrul.advice.plan import PERIODS, Plan, make_plan, time_behind
 from streamrul.arrays import Array
 from streamrul.channels import Channel
 from streamrul.config.fleet import Fleet
@@ -24,6 +25,7 @@ class FleetView:
     model: str | None
     indicator: Channel | None
     members: tuple[str, ...]
+    failures_seen: int  # by `fit`
     score: Score
     names: list[str]
     latest: Array  # a row of `Board` for each name
@@ -45,9 +47,29 @@ class FleetView:
 
     @cached_property
     def rank(self) -> Array:
-        """Lowest for the most urgent. Assets with no RUL come after all with one, and ended lives last."""
-        last = np.finfo(np.float64).max
-        return np.where(self.latest["ended"], np.inf, np.nan_to_num(self.life_left, nan=last))
+        """Lowest for the most urgent: those failed or to be replaced. Last come no RUL, then ended lives."""
+        left = np.nan_to_num(self.life_left, nan=np.finfo(np.float64).max)
+        is_due = self.to_replace | (self.latest["status"] == Status.FAILED)
+        return np.where(self.latest["ended"], np.inf, np.where(is_due, -1.0 / (1.0 + left), left))
+
+    @cached_property
+    def to_replace(self) -> Array:
+        if not self.fleet.maintenance:
+            return np.zeros(len(self.names), bool)
+        return np.asarray(self.latest["outlook"]["replace"] & ~self.latest["ended"])
+
+    @cached_property
+    def in_service(self) -> Array:
+        """The rows of the lives that have not ended."""
+        return np.flatnonzero(~self.latest["ended"])
+
+    def plan(self, period: float | None = None, periods: int = PERIODS) -> Plan | None:
+        """Of the assets in service, by default in periods of `every`. None without `maintenance`."""
+        if not self.fleet.maintenance:
+            return None
+        latest, period = self.latest[self.in_service], period or self.fleet.maintenance.every
+        behind = time_behind(latest["time"], latest["stamped"])
+        return make_plan(latest["outlook"], behind, period, self.failures_seen, periods)
 
     @cached_property
     def staleness(self) -> Array:

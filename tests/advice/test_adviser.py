@@ -34,6 +34,13 @@ def test_cold_it_never_replaces_what_does_not_age(ratio):
     ].any()
 
 
+def test_cold_it_waits_out_a_vague_estimate_early_in_life_but_not_late():
+    def says(age, spread):
+        return advise(Adviser(terms(), {}), [age], lognormal([6], spread))["replace"]
+
+    assert says(3, 0.2) and not says(3, 1.0) and says(100, 1.0)
+
+
 def test_cold_it_allows_for_updates_that_are_rarer_than_chances():
     age = np.arange(0.0, 200, 30)
     assert advise(Adviser(terms(every=1), {}), age, lognormal(200 - age))["replace"][-1]

@@ -43,4 +43,4 @@ class InProcess:
 
     async def _trace(self, fleet: str, asset: str) -> Trace | None:
         engine = self._engines[fleet]
-        return engine.trace(asset) if asset in engine.assets else None
+        return engine.trace(asset, with_reasons=True) if asset in engine.assets else None

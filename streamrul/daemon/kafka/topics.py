@@ -49,10 +49,11 @@ class Topics:
     output: str
     dead_letters: str
     lives: str
+    notices: str | None = None  # only where asked for, so that older ACLs still suffice
 
     @classmethod
     def of(cls, config: Config) -> "Topics":
-        kafka = kafka_of(config)
+        kafka, advises = kafka_of(config), any(fleet.maintenance for fleet in config.fleets.values())
         return cls(
             inputs={name: fleet.topics for name, fleet in config.fleets.items()},
             states={name: f"{_spelled(kafka.group)}-state-{_spelled(name)}" for name in config.fleets},
@@ -60,6 +61,7 @@ class Topics:
             output=kafka.output_topic,
             dead_letters=kafka.dead_letter_topic or f"{kafka.output_topic}-dead-letters",
             lives=kafka.lives_topic or f"{kafka.output_topic}-lives",
+            notices=kafka.notices_topic or (f"{kafka.output_topic}-notices" if advises else None),
         )
 
     @property
@@ -72,7 +74,7 @@ class Topics:
 
     @property
     def written(self) -> tuple[str, ...]:
-        return *self.compacted, self.output, self.dead_letters, self.lives
+        return *self.compacted, self.output, self.dead_letters, self.lives, *filter(None, [self.notices])
 
     def transactional_id(self, fleet: str, partition: int) -> str:
         return f"{self.states[fleet]}-{partition}"
@@ -82,6 +84,7 @@ class Topics:
             (self.output, "kafka.output_topic"),
             (self.dead_letters, "kafka.dead_letter_topic"),
             (self.lives, "kafka.lives_topic"),
+            *([(self.notices, "kafka.notices_topic")] if self.notices else []),
             (self.owners, "the daemon's own use"),
             *((topic, "the daemon's own use") for topic in self.states.values()),
         ]
@@ -116,6 +119,7 @@ def plan_topics(topics: Topics, counts: Mapping[str, int]) -> dict[str, Plan]:
         topics.output: (widest, {}),
         topics.dead_letters: (1, {}),
         topics.lives: (1, _KEPT),
+        **({topics.notices: (1, {})} if topics.notices else {}),
         topics.owners: (1, _COMPACTED),
     }
 
