@@ -121,9 +121,11 @@ def _outvote_first_time(life: Record, gap: Record, request: Record) -> None:
 
 
 @stage
-def rewind(life: Record, gap: Record, time: float, request: Record) -> None:
+def rewind(life: Record, gap: Record, time: float, to_zero: bool, request: Record) -> None:
     """The clock had been wrong, and the life goes on from this earlier time."""
-    if gap["time"] <= time and life["readings"] > 1:  # the readings since the last gap were the wrong ones
+    if (
+        gap["time"] <= time and life["readings"] > 1 and not to_zero
+    ):  # the readings since the last gap were the wrong ones
         ask(request, REVISED, ALL_SIGNALS, gap["age"], np.inf, 0.0)
         life["time"], life["age"], life["idle"], life["start"] = (
             gap["time"],

@@ -101,34 +101,22 @@ class Conditioner:
 
     def retrace(self, rows: Array) -> Emitted:
         """Rebuild the channels of these lives from their traces. Returns the ticks for the members."""
-        life, points = self._state.life, self._points
+        state, points = self._state, self._points
         counts = points.head["points"][rows]
         asset, point = np.nonzero(np.arange(points.age.shape[1]) < counts[:, None])
-        each, out, before = rows[asset], self._room(len(asset)), life[rows]
-        is_pending = self._state.repair["is_pending"]
-        pending, is_pending[rows] = is_pending[rows], 0
-        life["step"][rows] = 0
-        values = points.values[each, point].astype(np.float64)
+        each, out = rows[asset], self._room(len(asset))
+        life, repair, noise = state.life[rows], state.repair[rows], state.hampel["noise"][rows]
+        state.life["step"][rows] = state.repair["is_pending"][rows] = 0
+        ages, values = points.age[each, point], points.values[each, point].astype(np.float64)
         pipeline.retrace(
-            self._rules,
-            self._scaling,
-            self._state,
-            self._keys,
-            each,
-            points.age[each, point],
-            values,
-            self._scratch(),
-            out,
+            self._rules, self._scaling, state, self._keys, each, ages, values, self._scratch(), out
         )
-        life["age"][rows], life["flags"][rows], is_pending[rows] = (
-            np.maximum(before["age"], life["tick_age"][rows] * (counts > 0)),
-            before["flags"],
-            pending,
-        )
+        state.life["age"][rows] = np.maximum(life["age"], state.life["tick_age"][rows] * (counts > 0))
+        state.life["flags"][rows], state.repair[rows] = life["flags"], repair
         if self._rules.average_raw:  # the points are means, and the readings to come are noisier
-            self._state.hampel["noise"][rows] *= np.sqrt(
-                np.maximum(before["readings"] / np.maximum(counts, 1), 1.0)
-            )[:, None]
+            of_means = state.hampel["noise"][rows]
+            most = of_means * np.sqrt(np.maximum(life["readings"] / np.maximum(counts, 1), 1.0))[:, None]
+            state.hampel["noise"][rows] = np.clip(np.where(noise > 0.0, noise, np.inf), of_means, most)
         return out
 
     def _revise(self, row: int, request: np.void, before: int) -> tuple[Revision, Emitted]:

@@ -132,7 +132,7 @@ def _condition(
         life["flags"] |= _LATE
     elif not is_restart:
         if turn and life["readings"] > 0:
-            rewind(life, state.gap[row], time, request)
+            rewind(life, state.gap[row], time, turn == RESTARTED, request)
         advance(rules, state, row, time, work.scaled[: len(work.values)], request)
         life["since_start"] = 0 if life["stopped"] else life["since_start"] + 1
     if is_restart or (not reading[EVENT] and finds_new_part(rules, state, row, time, work.scaled, request)):

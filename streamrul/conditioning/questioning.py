@@ -10,7 +10,7 @@ from streamrul.conditioning import steps
 from streamrul.conditioning.course import SETTLED, expected_at, move_course, possible_drift
 from streamrul.conditioning.rules import Rules
 from streamrul.conditioning.spikes import move_filter
-from streamrul.conditioning.startup import is_outvoted, rises_from_rest
+from streamrul.conditioning.startup import is_outvoted, is_upheaval, rises_from_rest
 from streamrul.conditioning.state import REVISED, Scratch, State, ask, span_of
 from streamrul.conditioning.symptoms import watch_threshold
 from streamrul.conditioning.trust import FROZEN, IMPLAUSIBLE, STEP, TRUSTED, is_coarse, is_count
@@ -33,11 +33,12 @@ def question(rules: Rules, state: State, row: int, age: float, work: Scratch) ->
         if state.sensor[row, at]["run"] == 0 or state.course[row, at]["seen"] == 0:
             jump["changed_at"] = age
         if jump["measuring"]:
-            steps.measure_step(jump, state.course[row, at], age, value, state.hampel[row, at]["noise"])
+            noise, span = state.hampel[row, at]["noise"], span_of(rule, state.wear[row, at])
+            steps.measure_step(jump, state.course[row, at], age, value, noise, span)
         if _is_believed(rules, state, row, at, age, value + jump["offset"], work.request[0]):
             work.scaled[at] += jump["offset"]
             work.values[at] += jump["offset"] * work.units[at]
-            _check_startup(rule, state, row, at, work.scaled[at], work.request[0])
+            _check_startup(rule, state, row, at, age, work.scaled[at], work.request[0])
         else:
             work.scaled[at] = np.nan
             state.life[row]["flags"] |= _OUTLIER if rule["direction"] != 0.0 else 0
@@ -73,7 +74,7 @@ def _is_believed(
     rests = is_coarse(sensor) or (is_count(sensor) and rule["direction"] == 0.0)
     least = steps.tolerance(rule, jump, course, noise, span, rests)
     is_free, jump["free"] = jump["free"] > 0, max(jump["free"] - 1, 0)
-    if not steps.is_off_course(rule, course, age, value, least, span):
+    if not steps.is_off_course(rule, jump, course, age, value, least, span):
         jump["run"] = 0
         if _is_news_after_a_wait(course, age, value, rules.deviations * noise, span):
             _believe_jump(rule, state, row, at, age, value, abs(value - expected_at(course, age)) > least)
@@ -117,7 +118,9 @@ def is_at_rest(rule: Record, wear: Record, sensor: Record, value: float, span: f
     if value == 0.0 and abs(level) > steps.FAR * sensor["usual_change"] and not is_coarse(sensor):
         return True
     return bool(
-        abs(value) < _AT_REST * abs(new) and abs(new) > _AT_REST * span and not abs(value) >= rule["low"]
+        abs(value) < _AT_REST * abs(new)
+        and rule["direction"] * new > _AT_REST * span
+        and not abs(value) >= rule["low"]
     )
 
 
@@ -127,14 +130,14 @@ def _is_returning(
 ) -> bool:
     """True for a reading that is held back because it may end an excursion."""
     if not jump["was_believed"]:
-        if steps.looks_returned(rule, jump, age, value - jump["unexplained"]) and steps.has_returned(
+        if steps.looks_returned(rule, jump, course, age, value - jump["unexplained"]) and steps.has_returned(
             jump, course
         ):
             steps.undo_step(jump)
             jump["run"] = 0
             return True
         return False
-    if not steps.looks_returned(rule, jump, age, value):
+    if not steps.looks_returned(rule, jump, course, age, value):
         return False
     if steps.has_returned(jump, course) and ask(request, REVISED, at, jump["left_at"], np.inf, 0.0):
         jump["size"] = 0.0
@@ -160,10 +163,8 @@ def _believe_jump(
     rule: Record, state: State, row: int, at: int, age: float, value: float, may_return: bool
 ) -> None:
     course, jump = state.course[row, at], state.jump[row, at]
-    # An excursion in stages is taken back whole.
-    is_recent = jump["size"] != 0.0 and course["seen"] < jump["readings_before"] + steps.YOUNG
-    if may_return and not (jump["was_believed"] and is_recent):
-        steps.remember(jump, course, value - expected_at(course, age), True)
+    if may_return:
+        steps.remember_believed(jump, course, age, value)
     jump["run"] = 0
     move_course(course, age, value)
     move_filter(state.hampel[row, at], state.window[row, at], value)
@@ -172,8 +173,14 @@ def _believe_jump(
 
 
 @stage
-def _check_startup(rule: Record, state: State, row: int, at: int, value: float, request: Record) -> None:
+def _check_startup(
+    rule: Record, state: State, row: int, at: int, age: float, value: float, request: Record
+) -> None:
     startup, span = state.startup[row, at], span_of(rule, state.wear[row, at])
-    if rule["direction"] != 0.0 and is_outvoted(startup, state.course[row, at], value, span):
+    if rule["direction"] != 0.0 and is_outvoted(
+        startup, state.course[row, at], value, rule["threshold"], span
+    ):
         ask(request, REVISED, at, -np.inf, startup["until"], 0.0)
         state.jump[row, at]["size"] = 0.0
+    elif rule["direction"] != 0.0 and startup["calm"] == 0 and is_upheaval(startup, span):
+        _believe_jump(rule, state, row, at, age, value, False)

@@ -19,6 +19,7 @@ from streamrul.conditioning.replacement import (
     reads_as_new_parts_did,
 )
 from streamrul.conditioning.rules import Rules
+from streamrul.conditioning.startup import is_upheaval
 from streamrul.conditioning.state import ALL_SIGNALS, REOPENED, State, ask, span_of
 from streamrul.conditioning.symptoms import clear_channels
 from streamrul.conditioning.trust import is_coarse
@@ -98,12 +99,14 @@ def _looks_renewed(rules: Rules, state: State, row: int, scaled: Array) -> bool:
         return False
     is_explained = jump["free"] > 0 or (jump["measuring"] and jump["unexplained"] == 0.0)  # by an event
     began_failed = wear["best"] >= 0.0 and wear["seen"] < steps.YOUNG
-    if is_explained or began_failed or state.startup[row, main]["jolt"] > 0.0:
+    if is_explained or began_failed or is_upheaval(state.startup[row, main], span_of(rule, wear)):
         return False
     if (
         jump["was_believed"]
         and state.course[row, main]["seen"] < jump["readings_before"] + _LONG_FAILURE
-        and steps.is_on_old_course(rule, jump, state.life[row]["age"], value + jump["offset"])
+        and steps.is_on_old_course(
+            rule, jump, state.course[row, main], state.life[row]["age"], value + jump["offset"]
+        )
     ):
         return False
     is_resting = is_at_rest(rule, wear, state.sensor[row, main], value, span_of(rule, wear))

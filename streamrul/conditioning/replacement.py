@@ -5,8 +5,9 @@ import numpy as np
 from streamrul.arrays import Record
 from streamrul.compiled import kernel
 
-RENEWAL = np.dtype([("until", "f8"), ("drop", "f8"), ("was_worn_out", "i8"), ("run", "i8")])
-"""A detected replacement can be taken back up to the age `until`, by a jump that undoes its `drop`."""
+RENEWAL = np.dtype([("until", "f8"), ("drop", "f8"), ("least", "f8"), ("was_worn_out", "i8"), ("run", "i8")])
+"""A detected replacement can be taken back up to the age `until`, by a jump that undoes its `drop`
+and reaches the margin `least`."""
 _OPEN_SHARES = 0.75, 0.25  # of the old life, by whether it was worn out. Later, a jump is the new part's own
 _RESTORED = 0.7  # of the drop, in one jump
 _DUE = 0.7  # of the way to the threshold: from here on a part is expected to go, whatever the next one reads
@@ -58,6 +59,7 @@ def keep_open(renewal: Record, wear: Record, margin: float, duration: float) -> 
     """Call it before the old life's wear is cleared."""
     renewal["was_worn_out"] = wear["level"] - wear["best"] > -_DUE * wear["best"]
     renewal["until"] = _OPEN_SHARES[renewal["was_worn_out"]] * duration
+    renewal["least"] = wear["level"] - _LIKE_NEW * (wear["level"] - wear["best"])
     renewal["drop"], renewal["run"] = wear["level"] - margin, 0
 
 
@@ -67,6 +69,6 @@ def looks_restored(renewal: Record, wear: Record, margin: float, noise: float, a
     drop = renewal["drop"]
     is_open = age < renewal["until"] and wear["seen"] > 0 and drop > _CLEAR_DROP * noise
     is_back = is_open and _RESTORED * drop < margin - wear["level"] < drop / _RESTORED
-    is_back &= margin < 0.0 or renewal["was_worn_out"] != 0
+    is_back &= margin > renewal["least"] and (margin < 0.0 or renewal["was_worn_out"] != 0)
     renewal["run"] = renewal["run"] + 1 if is_back else 0
     return bool(is_back)

@@ -13,12 +13,14 @@ from streamrul.conditioning.trust import (
     IMPLAUSIBLE,
     TRUSTED,
     is_clear_change,
+    is_coarse,
     judge_repeats,
     judge_value,
     note_value,
 )
 
 _AT_REST_CHANGE = 0.2  # of a symptom's last value: the least that a stop is taken to change it by
+_FADED = 0.5  # of its level, for a symptom that sinks slowly or is too noisy to show a change
 _SPARSE_SHARE = 0.25  # of the readings: a symptom this rare is measured by hand, often during a stop
 _SAME_SIZE = 0.25  # of its last value: a sparse one that falls lower in a stop is reading the stop
 
@@ -33,7 +35,7 @@ def is_stopped(rules: Rules, state: State, row: int, values: Array) -> bool:
             stopped = not is_in_ranges(rules.running, value)
         elif rule["may_idle"]:
             if has_collapsed(rule, idling, value):
-                idling["has_idled"] |= idling["has_idled"] or not _symptoms_go_on(rules, state, row, values)
+                idling["has_idled"] = idling["has_idled"] or not _symptoms_go_on(rules, state, row, values)
                 idling["is_idle"] = idling["has_idled"]
             elif judge_value(rule, state.sensor[row, at], value) == TRUSTED:
                 idling["is_idle"] = 0
@@ -47,15 +49,15 @@ def _symptoms_go_on(rules: Rules, state: State, row: int, values: Array) -> bool
     """Where they do, a condition at 0 is a broken sensor and no stop."""
     go_on = False
     for at in range(len(values)):
-        sensor = state.sensor[row, at]
-        if not rules.channels[at]["is_condition"] and not math.isnan(values[at]):
-            if (
-                sensor["seen"] == 0
-                or state.jump[row, at]["run"]
-                or is_clear_change(sensor, values[at], _AT_REST_CHANGE)
-            ):
-                return False
-            go_on = True
+        rule, sensor, value = rules.channels[at], state.sensor[row, at], values[at]
+        if rule["is_condition"] or math.isnan(value):
+            continue
+        is_held = value == sensor["last"] and not is_coarse(sensor)
+        has_faded = rule["is_raw"] and abs(value) < _FADED * abs(state.course[row, at]["level"])
+        has_jumped = state.jump[row, at]["run"] or is_clear_change(sensor, value, _AT_REST_CHANGE)
+        if sensor["seen"] == 0 or is_held or has_faded or has_jumped:
+            return False
+        go_on = True
     return go_on
 
 
@@ -78,6 +80,8 @@ def screen(rules: Rules, state: State, row: int, values: Array, stopped: bool) -
             continue
         if fault == TRUSTED:
             fault, is_usable = judge_repeats(note_value(rule, sensor, value))
+            if sensor["run"] and sensor["fault"] == IMPLAUSIBLE and not is_usable:  # as it was the first time
+                fault = IMPLAUSIBLE
             # A failure may well peg its sensor, and a set point says what it says.
             is_usable |= rule["is_condition"] or state.wear[row, at]["evidence"] > 0.0
         else:

@@ -9,7 +9,7 @@ from streamrul.conditioning.steps import YOUNG
 STARTUP = np.dtype(
     [("jolt", "f8"), ("until", "f8"), ("votes", "i8"), ("calm", "i8"), ("changes", "f8"), ("last", "f8")]
 )
-_JOLT = 0.25  # spans
+_JOLT, _UPHEAVAL = 0.25, 0.75  # spans
 _CALM_SHARE = 0.05  # of the jolt: the mean change after it
 _FEWEST_CALM = 8
 _AT_REST = 0.05  # of what it reads afterwards: so low, the signal had not begun
@@ -21,8 +21,10 @@ def rises_from_rest(course: Record, value: float, span: float) -> bool:
 
 
 @stage
-def is_outvoted(startup: Record, course: Record, value: float, span: float) -> bool:
+def is_outvoted(startup: Record, course: Record, value: float, threshold: float, span: float) -> bool:
     """True once, when the readings up to the age `until` should go. Call it before `follow_course`."""
+    if startup["jolt"] > 0.0:  # a wild reading stretches the span, and would hide the jolts after it
+        span = min(span, max(abs(value - threshold), abs(startup["last"] - threshold)))
     change, startup["last"] = abs(value - startup["last"]), value
     if course["seen"] == 0:
         startup["jolt"] = 0.0
@@ -36,3 +38,9 @@ def is_outvoted(startup: Record, course: Record, value: float, span: float) -> b
             jolt, startup["jolt"] = startup["jolt"], 0.0
             return bool(startup["changes"] < _CALM_SHARE * jolt * startup["calm"])
     return False
+
+
+@stage
+def is_upheaval(startup: Record, span: float) -> bool:
+    """Whether the last jolt, still in question, was too great to be wear or noise."""
+    return bool(startup["jolt"] > _UPHEAVAL * span)

@@ -51,6 +51,7 @@ _FLAT_NOISE, _FLAT_SHARE = 5.0, 0.3  # a step's readings lie within so many devi
 _RETURNED = 0.3  # of the jump
 _RETURN_PROOF = 2
 _MEASURED_READINGS, _MEASURED_SHARE = 12, 0.1  # a step's size is the mean over so many, or so much of life
+_PRECISION = 0.003  # of the span: how well it need be known
 _SIGNIFICANT = 3.0  # standard errors
 _UNEXPLAINED, _RECALIBRATED = 1, 2
 
@@ -83,16 +84,6 @@ def tolerance(
 def is_proven(jump: Record, noise: float) -> bool:
     """Whether the readings held so far are, together, clearly off course."""
     return bool(jump["run"] >= jump["needed"] and abs(jump["sum"]) >= _CLEAR * noise * math.sqrt(jump["run"]))
-
-
-@stage
-def is_off_course(rule: Record, course: Record, age: float, value: float, least: float, span: float) -> bool:
-    if course["seen"] < SETTLED:
-        return False
-    change, waited = value - course["level"], max(age - course["age"], 0.0)
-    if change * rule["direction"] < 0.0:  # wear does not heal
-        return bool(abs(change) > least + max(-rule["direction"] * course["slope"], 0.0) * waited)
-    return bool(abs(change) > least + possible_drift(course, age, span))
 
 
 @stage
@@ -153,25 +144,6 @@ def begin_recalibration(jump: Record, course: Record, age: float) -> None:
 
 
 @stage
-def measure_step(jump: Record, course: Record, age: float, value: float, noise: float) -> None:
-    """Refine the offset by this reading, which is not yet corrected."""
-    is_late = age - jump["since"] > _MEASURED_SHARE * age
-    if jump["measured"] >= _MEASURED_READINGS or (jump["measured"] > 0 and is_late):
-        jump["measuring"] = 0
-        return
-    distance = value + jump["earlier_offset"] - _on_old_course(jump, age)
-    if jump["measured"] > 0 and abs(distance - jump["sum"] / jump["measured"]) > _CLEAR * noise:
-        if jump["measured"] > 1:
-            return
-        jump["sum"], jump["measured"] = 0.0, 0  # the first came before the step
-    jump["sum"] += distance
-    jump["measured"] += 1
-    size, doubt = jump["sum"] / jump["measured"], noise**2 / jump["measured"] + level_variance(course, noise)
-    is_clear = abs(size) > _SIGNIFICANT * math.sqrt(doubt)
-    _shift(jump, jump["earlier_offset"] - (size if is_clear else 0.0))
-
-
-@stage
 def _shift(jump: Record, offset: float) -> None:
     if jump["measuring"] == _UNEXPLAINED:
         jump["unexplained"] += offset - jump["offset"]
@@ -191,24 +163,75 @@ def has_returned(jump: Record, course: Record) -> bool:
 
 
 @stage
-def is_on_old_course(rule: Record, jump: Record, age: float, value: float) -> bool:
-    """Whether the signal is back where it would be without its last jump."""
-    size = jump["size"]
-    # Wear itself makes up for a drop in time, and then nothing can be told.
-    is_telling = abs(jump["left_slope"] * (age - jump["left_at"])) < _RETURNED * abs(size)
-    is_telling |= size * rule["direction"] > 0.0
-    return bool(is_telling and abs(value - _on_old_course(jump, age)) < _RETURNED * abs(size))
-
-
-@stage
-def looks_returned(rule: Record, jump: Record, age: float, value: float) -> bool:
-    """Counts the run for `has_returned`."""
-    jump["returns"] = jump["returns"] + 1 if is_on_old_course(rule, jump, age, value) else 0
-    return bool(jump["returns"])
-
-
-@stage
 def begin_freedom(jump: Record) -> None:
     """A repair has moved the signals, and has probably made good any step too."""
     undo_step(jump)
     jump["run"], jump["free"] = 0, PROOF + 1
+
+
+@stage
+def is_off_course(
+    rule: Record, jump: Record, course: Record, age: float, value: float, least: float, span: float
+) -> bool:
+    """A run is judged as at its first reading, since no time has gone unseen after that."""
+    if course["seen"] < SETTLED:
+        return False
+    since = jump["since"] if jump["run"] else age
+    change = value - course["slope"] * (age - since) - course["level"]
+    if change * rule["direction"] < 0.0:  # wear does not heal
+        return bool(
+            abs(change) > least + max(-rule["direction"] * course["slope"], 0.0) * (since - course["age"])
+        )
+    return bool(abs(change) > least + possible_drift(course, since, span))
+
+
+@stage
+def measure_step(jump: Record, course: Record, age: float, value: float, noise: float, span: float) -> None:
+    """Refine the offset by this reading, which is not yet corrected, for as long as noise calls for it."""
+    distance, count = value + jump["earlier_offset"] - _on_old_course(jump, age), jump["measured"]
+    is_apart = count > 0 and abs(distance - jump["sum"] / count) > max(_CLEAR * noise, _LEAST_JUMP * span)
+    if count == 1 and is_apart and abs(jump["sum"]) < _RETURNED * abs(distance):
+        jump["sum"], jump["measured"] = 0.0, 0  # the event's own row was from before the work
+    elif count > 0:
+        is_precise = count >= _MEASURED_READINGS or noise**2 < count * (_PRECISION * span) ** 2
+        jump["measuring"] *= not (is_precise or age - jump["since"] > _MEASURED_SHARE * age)
+        if is_apart or not jump["measuring"]:
+            return
+    jump["sum"] += distance
+    jump["measured"] += 1
+    size, doubt = jump["sum"] / jump["measured"], noise**2 / jump["measured"] + level_variance(course, noise)
+    is_clear = abs(size) > max(_SIGNIFICANT * math.sqrt(doubt), _PRECISION * span)
+    _shift(jump, jump["earlier_offset"] - (size if is_clear else 0.0))
+
+
+@stage
+def is_on_old_course(rule: Record, jump: Record, course: Record, age: float, value: float) -> bool:
+    """Whether the signal has come back to where it would be without its last jump."""
+    size = jump["size"]
+    if size * rule["direction"] > 0.0:  # it must have moved, and not only been caught up with
+        highest = jump["left_level"] + size
+        highest = (
+            course["level"] if jump["was_believed"] and (course["level"] - highest) * size > 0.0 else highest
+        )
+        is_telling = (highest - value) / size > _RETURNED
+    else:  # wear itself makes up for a drop in time, and then nothing can be told
+        is_telling = abs(jump["left_slope"] * (age - jump["left_at"])) < _RETURNED * abs(size)
+    return bool(is_telling and abs(value - _on_old_course(jump, age)) < _RETURNED * abs(size))
+
+
+@stage
+def looks_returned(rule: Record, jump: Record, course: Record, age: float, value: float) -> bool:
+    """Counts the run for `has_returned`."""
+    jump["returns"] = jump["returns"] + 1 if is_on_old_course(rule, jump, course, age, value) else 0
+    return bool(jump["returns"])
+
+
+@stage
+def remember_believed(jump: Record, course: Record, age: float, value: float) -> None:
+    """An excursion in stages is taken back whole."""
+    size, is_recent = value - expected_at(course, age), course["seen"] < jump["readings_before"] + YOUNG
+    if jump["was_believed"] and is_recent and abs(size) < 2.0 * abs(jump["size"]):
+        whole = value - _on_old_course(jump, age)
+        jump["size"] = whole if whole / jump["size"] > 1.0 else jump["size"]
+    else:
+        remember(jump, course, size, True)

@@ -44,10 +44,10 @@ _CLEAR_CHANGE = 8.0  # times the usual change between two readings
 _CHANGE_GAIN = 0.05
 _FEWEST_SEEN = 3
 _FLEET_WORTH = 50.0  # readings that the history's share of repeats counts as
-_DOUBTFUL, _PROVEN = 1e-3, 1e-6  # chances of a run of repeats: it is set aside, and then named
+_DOUBTFUL, PROVEN = 1e-3, 1e-6  # chances of a run of repeats: it is set aside, and then named
 _RUN_MARGIN = 3  # times the longest run so far, since the runs of a deadband are not by chance
 _NOISY_REVERSALS = 8
-_COARSE_SHARE = 0.3  # of repeats
+COARSE_SHARE = 0.3  # of repeats
 
 
 @stage
@@ -118,7 +118,11 @@ def note_value(rule: Record, sensor: Record, value: float) -> float:
     change = value - sensor["last"]
     if sensor["seen"] > 0:
         # One frozen spell teaches nothing, but a deadband rests again straight after each change.
-        rested = min(sensor["run"], sensor["run_before"]) if sensor["fault"] == FROZEN else sensor["run"]
+        rested = (
+            min(sensor["run"], sensor["run_before"])
+            if sensor["fault"] in (FROZEN, IMPLAUSIBLE)
+            else sensor["run"]
+        )
         sensor["longest_run"], sensor["run_before"] = max(sensor["longest_run"], rested), sensor["run"]
         sensor["reversals"] += change * sensor["last_change"] < 0.0
         changes = sensor["seen"] - sensor["repeats"]
@@ -143,7 +147,7 @@ def _chance_of_run(rule: Record, sensor: Record) -> float:
     )
     if sensor["run"] <= _RUN_MARGIN * longest or (rule["is_condition"] and sensor["last"] == 0.0):
         return 1.0
-    if is_count(sensor) and not rule["repeat_share"] < _COARSE_SHARE:
+    if is_count(sensor) and not rule["repeat_share"] < COARSE_SHARE:
         return 1.0
     repeats, seen = sensor["repeats"] + 1.0, sensor["seen"] + 1.0
     if not math.isnan(rule["repeat_share"]):
@@ -154,7 +158,7 @@ def _chance_of_run(rule: Record, sensor: Record) -> float:
 @stage
 def judge_repeats(chance: float) -> tuple[int, bool]:
     """The fault, and whether the value may be used."""
-    return FROZEN if chance < _PROVEN else TRUSTED, chance >= _DOUBTFUL
+    return FROZEN if chance < PROVEN else TRUSTED, chance >= _DOUBTFUL
 
 
 @stage
@@ -166,4 +170,4 @@ def is_count(sensor: Record) -> bool:
 @stage
 def is_coarse(sensor: Record) -> bool:
     """It rests between changes, so that its jumps are neither spikes nor steps."""
-    return bool(sensor["repeats"] > _COARSE_SHARE * sensor["seen"])
+    return bool(sensor["repeats"] > COARSE_SHARE * sensor["seen"])

@@ -1,8 +1,8 @@
 """One asset's state as bytes.
 
-Format 1: b"SRUL", version (u16), CRC-32 of the rest (u32), header length (u32), then two zstd frames.
+Formats 1 and 2: b"SRUL", version (u16), CRC-32 of the rest (u32), header length (u32), then two zstd frames.
 The first is a JSON header that names every array; the second is those arrays' bytes, followed by the origin
-of a reading held as suspect. All little-endian.
+of a reading held as suspect. All little-endian. Format 2 has arrays that the first release cannot carry over.
 """
 
 import struct
@@ -17,7 +17,7 @@ import orjson
 
 from streamrul.arrays import Array, Arrays
 
-VERSION = 1
+VERSION = 2
 _MAGIC = b"SRUL"
 _PREFIX = struct.Struct("<4sHI")
 _LENGTH = struct.Struct("<I")

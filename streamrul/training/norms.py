@@ -4,6 +4,7 @@ import numpy as np
 
 from streamrul.arrays import Array, Arrays, prefixed
 from streamrul.conditioning.rules import SignalNorms, running_rule
+from streamrul.conditioning.trust import COARSE_SHARE, PROVEN
 from streamrul.config.fleet import Fleet, Running
 from streamrul.training.recorded import Recorded, held, range_of
 from streamrul.training.stops import find_running, is_idle
@@ -39,15 +40,19 @@ def first_norms(fleet: Fleet, history: Recorded) -> tuple[Arrays, Running | None
 def _repeats(column: Array, asset: Array) -> tuple[float, float]:
     """The share of readings that repeat the one before, and the longest run of them, in a usual asset."""
     values, asset = column[~np.isnan(column)], asset[~np.isnan(column)]
-    counts = np.bincount(asset)
-    if not (counts >= _FEWEST_READINGS).any():
+    known = np.bincount(asset) >= _FEWEST_READINGS
+    if not known.any():
         return np.nan, np.nan
-    is_repeat = np.r_[False, (np.diff(values) == 0.0) & (np.diff(asset) == 0)]
-    place = np.arange(len(values))
-    longest = np.zeros(len(counts))
-    np.maximum.at(longest, asset, place - np.maximum.accumulate(np.where(is_repeat, 0, place)))
-    known = counts >= _FEWEST_READINGS
-    shares = np.bincount(asset, is_repeat)[known] / counts[known]
+    is_first = np.diff(asset, prepend=-1) != 0
+    starts = np.flatnonzero(is_first | (np.diff(values, prepend=np.nan) != 0.0))
+    runs = np.diff(starts, append=len(values)) - 1
+    # Where few values are ever repeated, a long run was a frozen sensor. Resting at 0 or at first is not.
+    chance = (np.count_nonzero(runs) + 1) / (len(runs) + 2)
+    if chance < COARSE_SHARE:
+        runs[(chance**runs < PROVEN) & (values[starts] != 0.0) & ~is_first[starts]] = 0
+    longest = np.zeros(len(known))
+    np.maximum.at(longest, asset[starts], runs)
+    shares = np.bincount(asset[starts], runs)[known] / np.bincount(asset[starts], runs + 1)[known]
     return float(np.quantile(shares, _MOST_LIVES)), float(np.quantile(longest[known], _MOST_LIVES))
 
 

@@ -142,7 +142,6 @@ def _signs_of_rest(
 
 def gap_odds(fleet: Fleet, lives: Recorded) -> float:
     """The log odds that a gap in this fleet's readings is a standstill. `lives` is in running time."""
-    lives = Recorded(*(column[~np.isnan(lives.values).all(1)] for column in lives))
     waits = np.diff(lives.time) * (np.diff(lives.stretch) == 0)
     # Against its neighbours, since the pace may change over a life.
     around = np.pad(waits, 2)

@@ -14,7 +14,7 @@ from streamrul.compiled import kernel
 from streamrul.conditioning.resampling import CHANNEL, clear_channel
 from streamrul.conditioning.scaling import Scaling, context_of, scale_reading
 from streamrul.conditioning.spikes import HAMPEL, hampel
-from streamrul.config.fleet import Fleet
+from streamrul.config.fleet import Fleet, Hampel
 from streamrul.records import Readings
 from streamrul.training.findings import doubts, findings
 from streamrul.training.health_index import learn_health
@@ -36,12 +36,14 @@ def survey(fleet: Fleet, batches: Sequence[Readings]) -> Survey:
     learned, found = first_norms(fleet, recorded(fleet, batches))
     first = segment(fleet, batches, learned=learned)
     scaling = learn_scaling(fleet, first)
-    scaled = [_scaled_ticks(fleet, scaling, raw) for raw in first.raw]
+    scaled = [_scaled_ticks(scaling, fleet.hampel, raw) for raw in first.raw]
     if context_of(fleet, scaling).indicator < 0:
         scaling = scaling._replace(health=learn_health(scaling, first.lives, scaled))
     life = np.repeat(np.arange(len(scaled)), [len(each) for each in scaled])
     ages = np.concatenate([each.ticks.age for each in first.lives])
-    odds = gap_odds(fleet, Recorded(life, life, ages, np.concatenate(scaled)))
+    # The filter would take the first reading after a gap for a spike.
+    unfiltered = [_scaled_ticks(scaling, Hampel(window=0), raw) for raw in first.raw]
+    odds = gap_odds(fleet, Recorded(life, life, ages, np.concatenate(unfiltered)))
     durations = [each.duration for each in first.lives]
     typical = max(
         np.median([each.duration for each in first.lives if each.failed] or [np.max(durations)]),
@@ -49,7 +51,7 @@ def survey(fleet: Fleet, batches: Sequence[Readings]) -> Survey:
     )
     learned |= prefixed("scaling", scaling._asdict()) | course_norms(scaled)
     learned |= {"running/gap_odds": np.array([odds]), "running/typical_life": np.array([typical or np.nan])}
-    del first, scaled
+    del first, scaled, unfiltered
     segmented = segment(fleet, batches, learned=learned)
     learned["running/use"] = np.array(segmented.tally.use)
     gaps_are_stops = odds > 0.0 and fleet.running is not False
@@ -57,15 +59,15 @@ def survey(fleet: Fleet, batches: Sequence[Readings]) -> Survey:
     return Survey(scaling, segmented, learned, summary)
 
 
-def _scaled_ticks(fleet: Fleet, scaling: Scaling, raw: Array) -> Array:
+def _scaled_ticks(scaling: Scaling, spikes: Hampel, raw: Array) -> Array:
     """A life's symptoms [tick, signal] as conditioning would give them under this scaling."""
     signals = raw.shape[1]
     state = (
         np.zeros((1, signals), CHANNEL),
         np.zeros(signals, HAMPEL),
-        np.zeros((signals, fleet.hampel.window)),
+        np.zeros((signals, spikes.window)),
     )
-    return _scale_and_filter(scaling, *state, fleet.hampel.deviations, raw)
+    return _scale_and_filter(scaling, *state, spikes.deviations, raw)
 
 
 @kernel

@@ -28,8 +28,8 @@ def test_a_damaged_snapshot_is_refused_and_the_others_open(snapshot, data):
 
 
 def test_a_later_format_is_not_dropped(snapshot):
-    with pytest.raises(NewerSnapshot, match="format 2"):
-        Engine(make_fleet()).restore({"a": snapshot[:4] + struct.pack("<H", 2) + snapshot[6:]})
+    with pytest.raises(NewerSnapshot, match="format 3"):
+        Engine(make_fleet()).restore({"a": snapshot[:4] + struct.pack("<H", 3) + snapshot[6:]})
 
 
 def test_another_time_unit_is_refused_by_name(snapshot):

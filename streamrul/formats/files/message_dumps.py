@@ -58,8 +58,11 @@ def message_rows(
     place, batches = catalogue.places[-1], itertools.chain([first], batches)
     if type(first[0][0]) is bytes and is_life(_parsed(first[0][0])):
         for messages, lines in batches:
-            for message, line in zip(messages, lines, strict=True):
-                if life := lives.decode(message, f"{place} {line}"):
+            decoded_lives = lives.decode_all(
+                zip(messages, (f"{place} {line}" for line in lines), strict=True)
+            )
+            for life, line in zip(decoded_lives, lines, strict=True):
+                if life:
                     yield catalogue.rows(life, np.full(len(life), line))
         return
     decoder, informative = (

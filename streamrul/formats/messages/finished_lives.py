@@ -45,8 +45,9 @@ def is_life(document: Any) -> bool:
 def decode_lives(values: Iterable[bytes | None], fleet: Fleet) -> Readings:
     """This fleet's lives, each once and as an asset of its own. Other fleets' lives are passed over."""
     decoder = LifeDecoder(fleet)
-    lives = [decoder.decode(value, f"finished life {at + 1}") for at, value in enumerate(values) if value]
-    return decoder.join(lives)
+    return decoder.join(
+        decoder.decode_all((value, f"finished life {at + 1}") for at, value in enumerate(values) if value)
+    )
 
 
 class LifeDecoder:
@@ -54,9 +55,18 @@ class LifeDecoder:
 
     def __init__(self, fleet: Fleet) -> None:
         self._fleet = fleet
-        self._seen: set[str] = set()
+        self._kept: dict[str, Readings | None] = {}  # by name; None once given out
 
-    def decode(self, value: bytes, where: str) -> Readings | None:
+    def decode_all(self, messages: Iterable[tuple[bytes, str]]) -> list[Readings | None]:
+        """An entry for each message and its place. A life whose end was taken back counts by its last end."""
+        lives = [self._decode(*message) for message in messages]
+        for life in sorted(filter(None, lives), key=lambda life: -life.time[-1]):
+            self._kept.setdefault(life.assets[0], life)
+        kept = [life if life and self._kept[life.assets[0]] is life else None for life in lives]
+        self._kept.update({life.assets[0]: None for life in kept if life})
+        return kept
+
+    def _decode(self, value: bytes, where: str) -> Readings | None:
         try:
             life = orjson.loads(value)
             if life["schema"] > SCHEMA:
@@ -78,15 +88,12 @@ class LifeDecoder:
         )
         return Readings.of([asset for part in parts for asset in part.assets], time, values, event, age)
 
-    def _readings(self, life: dict[str, Any]) -> Readings | None:
+    def _readings(self, life: dict[str, Any]) -> Readings:
         fleet = self._fleet
         if life["unit"] != fleet.time_unit:
             raise InputError(f"its times are in {life['unit']!r}, and time_unit is now {fleet.time_unit!r}")
         # The start tells lives apart even after an idle asset's state has expired and its count restarted.
         name = f"{life['asset']} (life {life['life']} from {float(life['start'])!r})"
-        if name in self._seen:
-            return None
-        self._seen.add(name)
         ages, duration = np.array(life["ages"], np.float64), float(life["duration"])
         if ages.ndim != 1 or not np.isfinite(ages).all() or not math.isfinite(duration):
             raise ValueError
