@@ -36,7 +36,7 @@ def _as_a_constant(label: str, values: Array, spans: Array, failed: Array) -> st
     if len(np.unique(values)) >= 2 * _FEWEST_LIVES:
         for outcome in (spans[:, 1] - spans[:, 0], spans[:, 1]):
             ranks = [np.unique(own, return_inverse=True)[1] for own in (values, outcome)]
-            if np.ptp(outcome) and abs(np.corrcoef(ranks)[0, 1]) > 0.98:
+            if np.ptp(outcome) and abs(np.asarray(np.corrcoef(ranks))[0, 1]) > 0.98:
                 return "it tells from the start how long a life lasts"
     return "it seems to sum up a whole life" if suggests(label, "summary") else None
 

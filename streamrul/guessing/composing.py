@@ -1,9 +1,12 @@
 """Puts the kinds of files together as one config: the first sets the fleet's keys, the rest are sources."""
 
+from dataclasses import replace
+from pathlib import Path
+
 from streamrul.config.inputs import OWN_FIELDS, Spelling
 from streamrul.formats.cells import as_word, fold
 from streamrul.guessing.draft import Draft, Line, Lines, Part
-from streamrul.guessing.files import Kind, patterns_for, topic_word
+from streamrul.guessing.files import Kind, is_sheet, patterns_for, topic_word
 from streamrul.guessing.names import short_name
 from streamrul.guessing.shape import Shape
 
@@ -19,19 +22,35 @@ def compose(name: str, kinds: list[Kind]) -> Draft:
     names = _Names(draft, [kind.shape for kind in kinds])
     for kind in kinds:
         names.add(kind.shape)
-        if kind.shape is not main or main.holds != "readings" or kind.pattern:
-            others = [path for other in kinds if other is not kind for path in other.paths]
-            for pattern in patterns_for(kind, others):
-                files = Line(pattern, "the files that these keys are for", True)
-                source = {"files": files} | _own_keys(kind.shape, draft)
-                if len(source) > 1 or kind.pattern:
-                    draft.sources.append(source)
+        others = [
+            path.parent if is_sheet(path) else path
+            for other in kinds
+            if other is not kind
+            for path in other.paths
+        ]
+        draft.sources += _sources(kind, others, _own_keys(kind.shape, draft))
     spelled = fold if main.is_table else str  # a message's fields are case-sensitive
     draft.fields = {
         ours: line for ours, line in draft.fields.items() if line.guessed or spelled(str(line.value)) != ours
     }
     _add_parts(draft, [kind.shape for kind in kinds])
     return draft
+
+
+def _sources(kind: Kind, others: list[Path], keys: Lines) -> list[Lines]:
+    def files(pattern: str) -> Lines:
+        return {"files": Line(pattern, "the files that these keys are for", True)}
+
+    sources = []
+    plain = [path for path in kind.paths if not is_sheet(path)]
+    if plain and (keys or kind.pattern):
+        sources += [files(pattern) | keys for pattern in patterns_for(replace(kind, paths=plain), others)]
+    for sheet in filter(is_sheet, kind.paths):
+        own = {"sheet": Line(sheet.stem)}
+        if (named := kind.shape.settings.get("asset_id")) and "{file}" in named.value:
+            own["asset_id"] = Line(named.value.replace("{file}", sheet.stem), "after its sheet", True)
+        sources.append(files(sheet.parent.name) | keys | own)
+    return sources
 
 
 def _own_keys(shape: Shape, draft: Draft) -> Lines:

@@ -82,7 +82,8 @@ def _guess(paths: list[Path], origin: str, known: Draft | None = None) -> Guess:
     draft, trials = compose(fleet_name(paths), kinds), []
     if known:
         draft.settings, draft.connections = known.settings | draft.settings, known.connections
-    for part in [*draft.parts] or [None]:
+    parts: list[str | None] = [*draft.parts] if draft.parts else [None]
+    for part in parts:
         # The real reader has the last word, so what is printed is known to read these files.
         with collected_notes():
             owner = draft.parts[part] if part else draft

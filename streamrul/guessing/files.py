@@ -3,6 +3,7 @@
 import os
 import re
 from collections.abc import Sequence
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from itertools import takewhile
 from pathlib import Path
@@ -35,10 +36,11 @@ class Kind:
 
 def sort_files(paths: Sequence[Path]) -> list[Kind]:
     """The kind with the most readings comes first."""
-    samples, kinds = {}, []
+    samples: dict[Path, Sample] = {}
+    kinds = []
     for path in paths:
         try:
-            samples[path] = _sample(path, MOST_CELLS // len(paths))
+            samples |= _samples(path, MOST_CELLS // len(paths))
         except InputError as error:
             kinds.append(_unusable([path], error, len(paths)))
     is_alone = len(samples) == 1
@@ -49,7 +51,8 @@ def sort_files(paths: Sequence[Path]) -> list[Kind]:
         try:
             kinds.append(_of_readings(group, [samples[path] for path in group]))
         except InputError as error:
-            kinds.append(_unusable(group, InputError(f"{group[0]}: {error}"), len(paths)))
+            if not is_sheet(group[0]):
+                kinds.append(_unusable(group, InputError(f"{group[0]}: {error}"), len(paths)))
     kinds.sort(key=lambda kind: (kind.shape.holds != "readings", -_cells_in(kind, samples)))
     ids = {asset for kind in kinds for asset in kind.shape.ids}
     # The readings' ids show which column of a log names the machine, and so may reveal another log.
@@ -59,6 +62,8 @@ def sort_files(paths: Sequence[Path]) -> list[Kind]:
     for path, side in sides.items():
         if side:
             _add_side_table(kinds, Kind([path], _with_encoding(side, samples[path])), samples)
+    if not kinds:
+        raise InputError(f"{paths[0]}: no sheet holds readings, a log or lives")
     return sorted(kinds, key=lambda kind: _ORDER.index(kind.shape.holds))
 
 
@@ -81,9 +86,23 @@ def _stem(path: Path) -> str:
     return file_stem(path.name)
 
 
-def _sample(path: Path, cells: int) -> Sample:
-    with Source(path) as source:
-        return replace(take_sample(source, cells), is_utf8=not source.guessed_encoding)
+def _samples(path: Path, cells: int) -> dict[Path, Sample]:
+    """A workbook with several tables counts as a folder of them."""
+
+    def sample(sheet: str | None) -> Sample:
+        with Source(path) as source:
+            return replace(take_sample(source, cells, sheet), is_utf8=not source.guessed_encoding)
+
+    largest, sheets = sample(None), {}
+    for name in largest.sheets if len(largest.sheets) > 1 else ():
+        with suppress(InputError):  # an empty sheet
+            if len((own := sample(name)).columns) > 1:
+                sheets[path / f"{name}.sheet"] = own
+    return sheets if len(sheets) > 1 else {path: largest}
+
+
+def is_sheet(path: Path) -> bool:
+    return path.parent.is_file()
 
 
 def _cells_in(kind: Kind, samples: dict[Path, Sample]) -> int:
@@ -124,7 +143,9 @@ def _of_readings(paths: list[Path], samples: list[Sample]) -> Kind:
     whole, files = _joined(samples)
     kind = Kind(paths, _with_encoding(Layout(whole, files).guess(), whole))
     if (asset_id := kind.shape.settings.get("asset_id")) and asset_id.value == "{file}":
-        _read_names(kind, asset_id)
+        kind.shape.ids = set(map(_stem, paths))
+        if not any(map(is_sheet, paths)):
+            _read_names(kind, asset_id)
     return kind
 
 
@@ -145,7 +166,6 @@ def _read_names(kind: Kind, asset_id: Line) -> None:
     """A folder may name the machine. A folder or a word that several files share may be a category."""
     paths, shape = kind.paths, kind.shape
     stems, folders = [_stem(path) for path in paths], [path.absolute().parent.name for path in paths]
-    shape.ids = set(stems)
     if len(set(stems)) < len(stems):
         kind.pattern, shape.ids = "{folder}/*", set(folders)
         asset_id.value = "{folder}" if len(set(stems)) == 1 else "{folder}/{file}"

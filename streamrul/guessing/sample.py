@@ -1,7 +1,7 @@
 """The start of any supported file as columns of text, before anything is known about them."""
 
 from collections import Counter
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from datetime import UTC, datetime, timedelta
 from typing import Any
@@ -32,12 +32,13 @@ class Sample:
     is_table: bool = True
     separator: str | None = None
     readings_path: str | None = None
+    sheets: Sequence[str] = ()
     is_utf8: bool = True
     has_metric_time: bool = False  # its "time" column is the timestamp of Telegraf or line protocol
 
 
-def take_sample(source: Source, cells: int = MOST_CELLS) -> Sample:
-    opened = open_source(source, None, lambda _: False)
+def take_sample(source: Source, cells: int = MOST_CELLS, sheet: str | None = None) -> Sample:
+    opened = open_source(source, sheet, lambda _: False)
     sample = _of_messages(source, *opened) if isinstance(opened, tuple) else _of_table(opened, cells)
     sample.columns = {name: own for name, own in sample.columns.items() if own.count()}
     if not sample.columns:
@@ -64,7 +65,7 @@ def _of_table(grid: RawTable, most: int) -> Sample:
         has_number = frame.select(pl.any_horizontal(pl.all().str.contains(r"^[-+.,]?\d"))).to_series()
         if 2 * has_number.sum() >= len(frame):  # then the other rows are units and notes
             frame = frame.filter(has_number)
-    return Sample(frame.to_dict(), separator=grid.separator)
+    return Sample(frame.to_dict(), separator=grid.separator, sheets=grid.sheets)
 
 
 def _of_messages(source: Source, place: str, batches: Iterator[Messages]) -> Sample:

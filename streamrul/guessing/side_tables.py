@@ -39,8 +39,13 @@ class SideTable:
         self._asset = self._find_asset(set(map(as_word, ids)))
         self._free.pop(self._asset or "", None)
         numbers = {name: own for name, own in self._numbers.items() if name in self._free}
+        self._is_upkeep = bool(FAILURE.search(self._stem) or _MAINTENANCE.search(self._stem))
+        # In a log of failures, a lone number is when they came, whatever its name.
+        is_lone = self._is_upkeep and not is_alone and len(numbers) == 1
         clocks = [
-            clock for clock in candidate_clocks(self._free, numbers) if clock.is_named or clock.is_stamped
+            clock
+            for clock in candidate_clocks(self._free, numbers)
+            if clock.is_named or clock.is_stamped or is_lone
         ]
         self._clock = next(iter(clocks), None)
         self._measures = [
@@ -99,8 +104,8 @@ class SideTable:
         outcome, meanings = self._find_outcome({length, count, *tallies})
         others = [name for name in lengths if name not in (length, count, outcome)]
         is_censored = any(_CENSORED.search(fold(word)) for word in (outcome or "", *meanings))
-        is_sure = len(tallies) > 1 or (outcome and (count or is_censored or self._asset))
-        is_sure = is_sure or (tallies and not others)
+        is_sure = len(tallies) > 1 or bool(outcome and (count or is_censored or self._asset))
+        is_sure |= bool(tallies and not others)
         if length is None or not is_sure or (self._asset and not self._is_alone):
             return None
         clock = candidate_clocks({}, {length: self._numbers[length]}, allow_answers=True)[0]
@@ -127,7 +132,11 @@ class SideTable:
 
     def _as_assets(self) -> Shape | None:
         fitted = self._clock if self._clock and suggests(self._clock.columns[0], "fitting") else None
-        is_dated = self._clock and not fitted and (self._clock.is_stamped or not self._clock.doubt)
+        is_dated = (
+            self._clock
+            and not fitted
+            and (self._clock.is_stamped or not self._clock.doubt or self._is_upkeep)
+        )
         if self._is_alone or not self._lists_each_once or (is_dated and not suggests(self._stem, "list")):
             return None
         shape = self._begin("assets", "it lists each machine once", fitted)
@@ -163,8 +172,7 @@ class SideTable:
         if (self._measures and not is_entry) or not (self._asset or told or is_named):
             return None
         code = next((name for name in texts if _CODES.search(fold(name)) or suggests(name, "code")), None)
-        is_upkeep = FAILURE.search(self._stem) or _MAINTENANCE.search(self._stem)
-        if (_CODES.search(self._stem) and texts) or (code and not told and not is_upkeep):
+        if (_CODES.search(self._stem) and texts) or (code and not told and not self._is_upkeep):
             return self._as_codes(code or texts[0])
         return self._as_events(told, [name for name in texts if name != told])
 
@@ -192,9 +200,8 @@ class SideTable:
         if told:
             cells = self._free[told]
             shape.map("event", [told], "" if fold(told) == "event" else "it says what was done")
-            shape.settings |= events_line(
-                meanings_of(told, cells) if cells.n_unique() <= MOST_LEVELS else _FREE_TEXT
-            )
+            is_prose = cells.n_unique() > MOST_LEVELS or cells.str.contains(r"(\S+\s+){3}").any()
+            shape.settings |= events_line(_FREE_TEXT if is_prose else meanings_of(told, cells))
         else:
             is_failure = FAILURE.search(self._stem) or not _MAINTENANCE.search(f"{self._stem} {names}")
             shape.own["event"] = Line("failure" if is_failure else "replacement", "of every row", True)

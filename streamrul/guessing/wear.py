@@ -18,6 +18,8 @@ from streamrul.records import LARGEST_VALUE, Event, Readings
 
 _MOST_LIVES = 300
 _STAGES = 12
+_LONG_LIFE = 100  # readings: then a few at either end can be spared
+_WILD_AT_END = 4
 _CLEAR_TREND = 0.7
 _PLACEHOLDER_CHANGE = 0.1
 
@@ -47,11 +49,10 @@ class Course:
 def guess_wear(draft: Draft, part: str | None, batches: list[Readings]) -> Lines:
     """The signals, settled where they have no note yet, with the one that shows wear best first."""
     fleet, given = draft.fleet(part), draft.parts[part].signals if part else draft.signals
-    columns = ("time", "values", "event", "age", "stamped")
-    readings = Readings(
-        [asset for batch in batches for asset in batch.assets],
-        *(np.concatenate([getattr(batch, name) for batch in batches]) for name in columns),
+    time, values, event = (
+        np.concatenate([getattr(batch, name) for batch in batches]) for name in ("time", "values", "event")
     )
+    readings = Readings.of([asset for batch in batches for asset in batch.assets], time, values, event)
     labels = {name: f"{name} {draft.fields[name].value}" if name in draft.fields else name for name in given}
     signals, main = _settled(given, labels, fleet, readings)
     if main and "running" not in draft.settings:
@@ -141,11 +142,11 @@ def _course(time: Array, column: Array, lives: list[Array], failed: Array) -> Co
         rates = np.diff(own) / np.maximum(np.diff(time[seen]), 1e-300)
         is_counter = rates[0] != 0 and np.allclose(rates, rates[0], rtol=1e-6, atol=0)
         is_counter |= bool((np.diff(own) == 1).all())
-        end = own[-1] if abs(own[-1] - own[-2]) <= 5 * (noise + abs(own[-2] - own[-3])) else own[-2]
+        end = _last_sound(own, noise)
         facts.append(
             (
                 later.mean(),
-                stages[0] if len(own) > 100 else own[0],
+                stages[0] if len(own) > _LONG_LIFE else own[0],
                 end,
                 noise,
                 is_counter,
@@ -169,6 +170,14 @@ def _course(time: Array, column: Array, lives: list[Array], failed: Array) -> Co
         bool(counters.all()),
         bool(ranges.any()),
     )
+
+
+def _last_sound(values: Array, noise: float) -> float:
+    """A record may end in a few wild values, as when a test rig runs a closing check."""
+    for at in range(len(values) - (_WILD_AT_END if len(values) > _LONG_LIFE else 1), len(values)):
+        if abs(values[at] - values[at - 1]) > 5 * (noise + abs(values[at - 1] - values[at - 2])):
+            return float(values[at - 1])
+    return float(values[-1])
 
 
 def _role(label: str, course: Course) -> Line:

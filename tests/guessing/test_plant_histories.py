@@ -11,6 +11,7 @@ import pytest
 from streamrul.config.load import parse_config
 from streamrul.guessing.config import guess
 from streamrul.guessing.picture import draw
+from tests.formats.files.test_reader import workbook
 from tests.formats.samples import INPUTS, save
 from tests.guessing.test_config import DATED, HISTORY, guessed_keys
 
@@ -174,3 +175,33 @@ def test_the_picture_shows_each_life_and_keeps_text_as_text(tmp_path):
     shapes = list(ElementTree.fromstring(draw(guessed.trials)))
     assert sum(shape.get("class") == "failure" for shape in shapes) == 6
     assert "<script>&?" in [shape.text for shape in shapes]
+
+
+def test_a_workbook_with_a_sheet_for_each_machine_and_one_of_failures(tmp_path):
+    sheets = {
+        own["asset"][0]: [["time", "wear"], *own["time", "wear"].rows()]
+        for own in HISTORY.partition_by("asset")
+    }
+    sheets["Failures"] = [["pump", "at"], *HISTORY.filter(event="failure")["asset", "time"].rows()]
+    save(tmp_path, {"plant.xlsx": workbook(Cover=[["Report"]], **sheets)})
+    (fleet,), guessed, counts = init(tmp_path)
+    assert (fleet.sources[-1].sheet, fleet.sources[-1].event, counts) == ("Failures", "failure", [(6, 6)])
+    assert "match no asset" not in guessed.text
+
+
+def test_work_orders_in_free_text_with_no_readings(tmp_path):
+    texts = [
+        "replaced the old seal",
+        "pump failed in the night",
+        "had a look at it",
+        "changed seal as per plan",
+    ]
+    rows = [
+        (unit, datetime(2026, 1, 1, 9) + timedelta(days=30 * at), text)
+        for unit in "ab"
+        for at, text in enumerate(texts)
+    ]
+    (fleet,), _, counts = init(
+        tmp_path, {"a.csv": pl.DataFrame(rows, ["asset", "date", "text"], orient="row")}
+    )
+    assert (fleet.sources[0].events["*"], counts) == ("none", [(4, 2)])

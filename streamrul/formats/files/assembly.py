@@ -31,10 +31,9 @@ def assembled(rows: Array, fleet: Fleet, catalogue: Catalogue) -> Array:
     is_reading = ~(is_table | is_lives | is_code | is_log)
     if is_reading.all():
         return rows
+    table, events, codes = (np.array(rows[own]) for own in (is_table, is_log & (rows["event"] != 0), is_code))
     plant = _Plant(fleet, catalogue, rows, np.flatnonzero(is_reading))
-    plant.add(
-        np.array(rows[is_table]), np.array(rows[is_log & (rows["event"] != 0)]), np.array(rows[is_code])
-    )
+    plant.add(table, events, codes)
     lives = from_life_table(np.array(rows[is_lives]), catalogue)
     return sorting.spill(plant.rows(lives), catalogue)
 
@@ -78,11 +77,8 @@ class _Plant:
             asset: np.array([times[own].min(), times[own].max()]) for asset, own in self._readings.items()
         }
         placer = EventPlacer(self._fleet, self._catalogue, self._events, spans)
-        events, codes, table = (
-            by_asset(self._events),
-            by_asset(self._codes),
-            attributes_in(self._table, self._catalogue),
-        )
+        events, codes = by_asset(self._events), by_asset(self._codes)
+        table = attributes_in(self._table, self._catalogue)
         counter = _Counter(self._fleet, self._catalogue, self._codes, self._events, bool(self._readings))
         nothing = np.zeros(0, np.int64)
         for asset in self._known:
@@ -96,7 +92,8 @@ class _Plant:
             for part in (readings, counts) if asset in table else ():
                 fill_in(part, table[asset]["values"])
                 part["age"][:1] = np.nan_to_num(part["age"][:1], nan=float(table[asset]["age"]))
-            yield from (readings, counts, own)
+            made = np.concatenate([counts, own])  # which may stem from one file, and then must be in order
+            yield from (readings, made[np.argsort(made["time"], kind="stable")])
         yield lives
         for what, count in placer.tally.items():
             notes.warning("of the logged events, %d %s", count, what)
@@ -140,15 +137,6 @@ class _Counter:
         self._span = logged["time"].min(), max(logged["time"].max(), events["time"].max(initial=-np.inf))
         self._blank["values"], self._blank["event"], self._blank["tag"] = np.nan, 0, 0
         self._blank["values"][:, np.unique(codes["tag"]) - 1] = 0.0
-        if not has_readings:  # then a code that never came is none the less a count
-            self._blank["values"][
-                :,
-                [
-                    list(fleet.signals).index(name)
-                    for name in fleet.sensors
-                    if fleet.signals[name].role == "symptom"
-                ],
-            ] = 0.0
 
     def readings(self, asset: int, codes: Array, events: Array, span: Array | None) -> Array:
         if not len(self._blank):

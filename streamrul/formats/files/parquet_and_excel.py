@@ -79,7 +79,7 @@ def read_workbook(source: Source, sheet: str | None, is_header: IsHeader) -> Raw
     ]
     wordy = numbers.select(pl.all_horizontal(pl.all().is_null())).to_series().arg_true()
     chunks = _sheet_parts(pl.DataFrame(exact), wordy.to_list(), tops[name][at], at + 2)
-    return RawTable(tops[name][at], chunks, length=at + 1 + len(text))
+    return RawTable(tops[name][at], chunks, length=at + 1 + len(text), sheets=book.sheet_names)
 
 
 def _sheet_parts(sheet: pl.DataFrame, wordy: list[int], header: list[str], first: int) -> Iterator[Chunk]:

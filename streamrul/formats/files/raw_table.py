@@ -29,6 +29,7 @@ class RawTable:
     place: str = "row"  # what `Chunk.lines` counts
     separator: str | None = None
     length: int | None = None  # its last row, where that is known beforehand
+    sheets: Sequence[str] = ()  # all of its workbook's
 
 
 def is_next_header(cells: Sequence[str], header: Sequence[str]) -> bool:

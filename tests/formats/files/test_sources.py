@@ -148,6 +148,8 @@ def test_lives_from_a_log_alone(tmp_path):
     log = "asset,time,event\na,0,replacement\na,100,failure\na,200,replacement\nb,50,failure\n"
     rows = read_folder(tmp_path, {"log.csv": log}, {"files": "*", "holds": "events"}, signals={})
     assert [(time, age) for asset, time, _, _, age in rows if asset == "a" and age] == [(10, 10), (110, 10)]
+    times = [time for asset, time, *_ in rows if asset == "a"]
+    assert times == sorted(times)
     assert max(time for asset, time, *_ in rows if asset == "b") == 200
 
 
