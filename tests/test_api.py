@@ -1,5 +1,6 @@
 import subprocess
 import sys
+import tomllib
 from datetime import UTC, datetime
 from pathlib import Path
 
@@ -21,6 +22,7 @@ horizons = [24]
 signals = { wear = { fails_above = 50 } }
 members = { lifetime = {}, trend = {} }
 """
+MAINTENANCE = "maintenance = { planned_cost = 1, failure_cost = 10, every = 5 }"
 FLEET = streamrul.load_fleet({"time_unit": "h", "signals": {"wear": {"fails_above": 50}}})
 
 
@@ -87,6 +89,43 @@ def test_bad_rows_are_named_and_late_ones_logged(caplog):
         1,
     ]
     assert "rejected 1 of the readings" in caplog.text
+
+
+def test_decisions_come_from_python_as_from_the_commands(tmp_path):
+    (config := tmp_path / "fleet.toml").write_text(CONFIG + MAINTENANCE)
+    HISTORY.write_csv(data := tmp_path / "data.csv")
+    fleet = streamrul.load_fleet(config)
+    for command in (["replay", "--notices"], ["evaluate", "--folds", "2", "--json"]):
+        arguments = [command[0], str(config), str(data), *command[1:], str(tmp_path / command[0])]
+        printed = CliRunner().invoke(build_app(), arguments, catch_exceptions=False).stdout
+    evaluation = streamrul.evaluate(fleet, HISTORY, folds=2)
+    assert evaluation == orjson.loads((tmp_path / "evaluate").read_bytes())
+    assert f"{evaluation['decisions']['policies']['advice']['excess']:.1%}" in printed.split("Fusion")[0]
+
+    predictor = streamrul.Predictor(fleet)
+    predictor.step(HISTORY)
+    assert (
+        predictor.notices() == list(map(orjson.loads, (tmp_path / "replay").read_bytes().splitlines())) != []
+    )
+
+
+def test_a_plan_from_python_lists_who_is_due():
+    predictor = streamrul.Predictor(
+        streamrul.load_fleet(tomllib.loads(CONFIG + MAINTENANCE)["fleets"]["pumps"])
+    )
+    assert predictor.plan()["spares_expected"].to_list() == [0] * 6
+    readings = [
+        {"asset": name, "time": at, "wear": rate * at}
+        for name, rate in (("a", 1.2), ("b", 0.1))
+        for at in range(40)
+    ]
+    last = predictor.step(pl.DataFrame(readings)).filter(time=39)
+    assert last["advice"].to_list() == ["replace", "run"]
+    assert predictor.plan(last["advice_in"][1] / 1.5, 3)["assets"].to_list() == [["a"], ["b"], []]
+    with pytest.raises(streamrul.InputError, match="'c' has had no update"):
+        predictor.reasons("c")
+    with pytest.raises(streamrul.InputError, match="needs `maintenance`"):
+        streamrul.Predictor(FLEET).plan()
 
 
 def test_the_manuals_example_runs(tmp_path, monkeypatch, capsys):

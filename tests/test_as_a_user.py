@@ -48,6 +48,7 @@ def test_the_tutorial(noida, tmp_path):  # noqa: F811
             os.killpg(shell.pid, signal.SIGKILL)
     replayed = (tmp_path / "updates.jsonl").read_text().splitlines()
     assert (tmp_path / "published.jsonl").read_text().splitlines() == replayed[:200]
+    assert orjson.loads((tmp_path / "notice.json").read_bytes())["summary"].startswith("Replace ")
     assert "<svg" in (tmp_path / "report.html").read_text()
 
 

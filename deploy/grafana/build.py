@@ -46,6 +46,18 @@ def fleet_dashboard() -> dashboard.Dashboard:
         buckets = f"sum by (fleet, le) (streamrul_fleet_life_left_ratio_bucket{{{FLEETS}}})"
         return f"histogram_quantile({quantile}, {buckets})"
 
+    def plan(count: str, estimate: str) -> str:
+        return f'sum by (fleet, period) (streamrul_plan_{count}{{{FLEETS}, estimate="{estimate}"}})'
+
+    coming = [
+        ("Due", "short", f"sum by (fleet, period) (streamrul_plan_due_assets{{{FLEETS}}})"),
+        *(
+            (f"{title}, {estimate}", "short", plan(count, estimate))
+            for title, count in (("Spares so far", "spares"), ("Failures if left", "failures"))
+            for estimate in ("expected", "low", "high")
+        ),
+    ]
+    spares = f'streamrul_plan_spares{{{FLEETS}, estimate="expected", period="6"}}'
     silent = f"{within('staleness_seconds', '+Inf')} - {within('staleness_seconds', '3600.0')}"
     by_status = {f"sum by (status) (streamrul_assets{{{FLEETS}}})": "{{status}}"}
     faults = f"sum by (signal, fault) (streamrul_sensor_faults{{{FLEETS}}})"
@@ -55,6 +67,8 @@ def fleet_dashboard() -> dashboard.Dashboard:
         "Fleet",
         [_variable("fleet", "label_values(streamrul_assets, fleet)", several=True)],
         [
+            _count_of_trouble("To replace", f"sum(streamrul_assets_to_replace{{{FLEETS}}})", "red").span(12),
+            _figure("Spares for the next six periods", f"sum({spares})").decimals(1).span(12),
             _figure("In service", assets("warming_up|healthy|degrading|restored")),
             _count_of_trouble("Under 10% left or failed", within("life_left_ratio", "0.1"), "orange"),
             _count_of_trouble("Failed", assets("failed"), "red"),
@@ -64,6 +78,7 @@ def fleet_dashboard() -> dashboard.Dashboard:
                 "Fleets drifting", f"sum(max by (fleet) (streamrul_model_drift{{{FLEETS}}}))", "red"
             ),
             _urgency_table(),
+            _table("Plan, in periods of the fleet's `every`", coming, "period").height(8),
             _sensor_table(),
             _chart(
                 "Stops and sensor faults",
@@ -102,6 +117,7 @@ def asset_dashboard() -> dashboard.Dashboard:
         )
     )
     median = _figure("Remaining life", *(gauge(unit, also=', percentile="50"') for unit in units)).unit("s")
+    due = _figure("Until it is due", gauge("due_seconds"), gauge("due_cycles")).unit("s")
     status = _figure("Status", gauge("status", "status"), legend="{{status}}").text_mode(
         BigValueTextMode.NAME
     )
@@ -119,6 +135,8 @@ def asset_dashboard() -> dashboard.Dashboard:
             median.override_by_query("B", _properties({"unit": "short"})).span(6),
             _figure("Life left", gauge("life_left_ratio")).unit("percentunit").span(6),
             _figure("Since its latest update", gauge("staleness_seconds")).unit("s").span(6),
+            _count_of_trouble("Replace", gauge("replace_advised"), "red").unit("bool_yes_no").span(12),
+            due.override_by_query("B", _properties({"unit": "short"})).span(12),
             band.span(24).height(11),
             _chart("Stops and sensor faults", "bool_yes_no", plant)
             .max(1)
@@ -180,6 +198,7 @@ def _urgency_table() -> table.Panel:
     with_status = f"{left} * on (instance, fleet, asset) group_left (status) streamrul_asset_status"
     columns = [
         ("Life left", "percentunit", f"min by (fleet, asset, status) ({with_status})"),
+        ("Replace", "bool_yes_no", f"max by (fleet, asset) (streamrul_asset_replace_advised{{{FLEETS}}})"),
         ("RUL", "s", f'min by (fleet, asset) (streamrul_asset_rul_seconds{{{FLEETS}, percentile="50"}})'),
         (
             "RUL, counted",
@@ -188,7 +207,13 @@ def _urgency_table() -> table.Panel:
         ),
         ("Since update", "s", f"min by (fleet, asset) (streamrul_asset_staleness_seconds and {left})"),
     ]
-    panel = table.Panel().title("Most urgent first").datasource(SOURCE).span(24).height(12)
+    links = _properties({"links": [ASSET_LINK]})
+    return _table("Most urgent first", columns, "Life left").override_by_name("asset", links)
+
+
+def _table(name: str, columns: list[tuple[str, str, str]], sorted_by: str) -> table.Panel:
+    """A column is its title, unit and query."""
+    panel = table.Panel().title(name).datasource(SOURCE).span(24).height(12)
     renamed = {}
     for at, (title, unit, query) in enumerate(columns):
         panel.with_target(_query(at, query).instant().format(PromQueryFormat.TABLE))
@@ -198,8 +223,7 @@ def _urgency_table() -> table.Panel:
     return (
         panel.with_transformation(model.DataTransformerConfig(id_val="merge", options={}))
         .with_transformation(model.DataTransformerConfig(id_val="organize", options=organise))
-        .override_by_name("asset", _properties({"links": [ASSET_LINK]}))
-        .sort_by([common.TableSortByFieldState().display_name("Life left").desc(False)])
+        .sort_by([common.TableSortByFieldState().display_name(sorted_by).desc(False)])
     )
 
 

@@ -2,11 +2,22 @@
 groups:
   - name: streamrul-assets
     rules:
-      # Fires below 10% and holds up to 20%, so an estimate that wavers at the limit alerts once.
+      # The advice does not waver, so this fires once in a life.
+      - alert: StreamrulReplacementDue
+        expr: |
+          max by (fleet, asset) (streamrul_asset_replace_advised) == 1
+          unless on (fleet, asset) streamrul_asset_status{status="failed"}
+        labels:
+          severity: warning
+        annotations:
+          summary: "Replace {{ $labels.asset }} ({{ $labels.fleet }}) at the next chance."
+
+      # For fleets with no `maintenance`, and so no advice. Fires below 10% and holds up to 20%.
       - alert: StreamrulFailureSoon
         expr: |
           min by (fleet, asset) (streamrul_asset_life_left_ratio) < 0.2
           and min by (fleet, asset) (min_over_time(streamrul_asset_life_left_ratio[1h])) < 0.1
+          unless on (fleet, asset) streamrul_asset_replace_advised
           unless on (fleet, asset) streamrul_asset_status{status="failed"}
         labels:
           severity: warning

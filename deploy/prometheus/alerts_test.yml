@@ -3,6 +3,23 @@ rule_files: [alerts.yml]
 evaluation_interval: 1m
 
 tests:
+  - name: where there is advice, it alone decides
+    interval: 1m
+    input_series:
+      - {series: 'streamrul_asset_replace_advised{instance="a", fleet="pumps", asset="p1"}', values: 0 1 0}
+      - {series: 'streamrul_asset_life_left_ratio{instance="a", fleet="pumps", asset="p1"}', values: 0.09 0.05 1}
+      - {series: 'streamrul_asset_replace_advised{instance="a", fleet="pumps", asset="p2"}', values: 1 1 1}
+      - {series: 'streamrul_asset_status{instance="a", fleet="pumps", asset="p2", status="failed"}', values: 1 1 1}
+    alert_rule_test:
+      - {eval_time: 0m, alertname: StreamrulFailureSoon}
+      - {eval_time: 0m, alertname: StreamrulReplacementDue}
+      - eval_time: 1m
+        alertname: StreamrulReplacementDue
+        exp_alerts:
+          - exp_labels: {severity: warning, fleet: pumps, asset: p1}
+            exp_annotations: {summary: Replace p1 (pumps) at the next chance.}
+      - {eval_time: 2m, alertname: StreamrulReplacementDue}
+
   - name: failure soon fires below 10%, holds while wavering, and ends with a new life
     interval: 1m
     input_series:

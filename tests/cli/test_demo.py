@@ -108,7 +108,7 @@ def test_a_terminal_gets_a_live_table_until_ctrl_c(tmp_path):
                 shown += more
     assert shown.rindex(b"\x1b[?25h") > shown.rindex(b"\x1b[?25l"), "the cursor stays hidden"
     text = re.sub(r"\x1b\[[0-9;?]*\w", "", shown.decode())
-    assert re.search(r"capacitor-2 +\w+ +[\d,]+ h +[\d,]+-[\d,]+ +[\d,]+ +100% lifetime", text)
+    assert re.search(r"capacitor-2 +\w+ +(run|replace) +[\d,]+ h +[\d,]+-[\d,]+ +[\d,]+ +100% lifetime", text)
 
 
 def test_without_a_broker_it_runs_in_process_for_the_duration(tmp_path):
@@ -119,8 +119,10 @@ def test_without_a_broker_it_runs_in_process_for_the_duration(tmp_path):
     assert "Status page: http://127.0.0.1:" in out
     assert "\x1b" not in out
     assert set(re.findall(r"(?m)^(\S+) .* RUL \d.* interval \d.* weights \d+% \w+", out)) == set(CASES)
-    assert re.search(r"(?m)^indicator +machine-\d +stopped +RUL \d", out)
+    assert re.search(r"(?m)^indicator +machine-\d +stopped +\w+ +RUL \d", out)
     assert re.search(r"(?m)^capacitor +capacitor-0 .* RUL \d.* esr sensor frozen$", out)
+    decisions = [re.match(r"(\S+) +replace \S", line) for line in out.splitlines()[-len(CASES) :]]
+    assert {decision[1] for decision in decisions} == set(CASES)
 
 
 def test_the_feed_renews_assets_and_sends_each_reading_once():

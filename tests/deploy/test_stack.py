@@ -26,6 +26,7 @@ FLEET = """
 topics = ["{topic}"]
 time_unit = "{unit}"
 horizons = [10]
+maintenance = {{ planned_cost = 1, failure_cost = 10, every = 10 }}
 signals.wear = {{ fails_above = 10, valid = [-1, 20] }}
 members = {{ trend = {{}}, lifetime = {{}} }}
 """
@@ -155,7 +156,7 @@ def test_every_dashboard_query_has_data_and_failing_assets_raise_alerts(stack):
     send("wings", [*life("sound", 100, 0.4), *life("broken", 100, 1.2), b"not json"])
     send("wings", [{"asset": "sound", "time": 41, "wear": 99}])
     expected = {
-        ("StreamrulFailureSoon", "pumps", HOSTILE),
+        ("StreamrulReplacementDue", "pumps", HOSTILE),
         ("StreamrulAssetFailed", "wings", "broken"),
         ("StreamrulDeadLetters", "wings", None),
     }

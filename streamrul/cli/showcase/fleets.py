@@ -13,6 +13,7 @@ from streamrul_simulators.producer import topics_of
 from streamrul_simulators.stops import SPEED
 
 HISTORY_SEED = 0
+_CHANCES = 25  # to replace an asset, in a typical life
 
 
 @dataclass(frozen=True)
@@ -28,6 +29,10 @@ class DemoFleet:
     @property
     def topics(self) -> list[str]:
         return topics_of(self.case, CASES[self.case].sparse)
+
+    @property
+    def every(self) -> float:
+        return self.typical_life / _CHANCES
 
     def simulate(self, assets: int, seed: int, **options: Any) -> Simulation:
         return simulate(self.case, assets, seed, interval=self.interval, stops=self.stops, **options)
@@ -65,6 +70,7 @@ def fleet_tables() -> str:
     return "".join(
         f'[fleets.{fleet.case}]\npreset = "{fleet.case}"\ntopics = {json.dumps(fleet.topics)}\n'
         f"members = {{ {', '.join(fleet.members)} }}\n{_RUNNING if fleet.stops else ''}"
+        f"maintenance = {{ planned_cost = 1, failure_cost = 10, every = {fleet.every:g} }}\n"
         for fleet in FLEETS
     )
 

@@ -28,6 +28,7 @@ Pipeline = InProcess | ThroughKafka
 _KAFKA_PORT, _HTTP_PORT = 9092, 9464
 _FRAME, _SECONDS_BETWEEN_LINES, _SECONDS_TO_CLOSE = 0.25, 3.0, 2.0
 _LINES_BESIDES_ASSETS = 8
+_DECISION = "At the next chance, with a failure ten times as dear as a planned replacement:"
 
 
 class Interruption:
@@ -65,14 +66,17 @@ def show(duration: float | None) -> None:
     feeds = [Feed(fleet) for fleet in FLEETS]
     config = parse_config(tables | {"http": {"listen": f"127.0.0.1:{_port_or_another(_HTTP_PORT)}"}})
 
-    interruption.at_once = False
+    interruption.at_once, latest = False, Latest(feeds)
     if with_broker:
         _say("Starting a local Kafka-protocol broker and the daemon.")
         logging.getLogger("aiokafka").setLevel(logging.CRITICAL)  # what matters comes back as an exception
         with deployment(config, models, _port_or_another(_KAFKA_PORT)) as pipeline:
-            asyncio.run(_until(interruption, _stream(pipeline, feeds, duration)))
+            asyncio.run(_until(interruption, _stream(pipeline, feeds, latest, duration)))
     else:
-        asyncio.run(_until(interruption, _stream(InProcess(config, models), feeds, duration)))
+        asyncio.run(_until(interruption, _stream(InProcess(config, models), feeds, latest, duration)))
+    if latest.has_every_asset:
+        with suppress(OSError):  # the terminal may have gone
+            print("", _DECISION, *latest.decisions(), sep="\n", flush=True)
     _say("The demo has ended; nothing is left running.")
 
 
@@ -90,9 +94,7 @@ async def _until(interruption: Interruption, work: Coroutine[Any, Any, None]) ->
         task.exception()
 
 
-async def _stream(pipeline: Pipeline, feeds: Sequence[Feed], duration: float | None) -> None:
-    latest = Latest(feeds)
-
+async def _stream(pipeline: Pipeline, feeds: Sequence[Feed], latest: Latest, duration: float | None) -> None:
     async def advance(seconds: float) -> None:
         for feed in feeds:
             if (frame := feed.due(seconds)) is not None:

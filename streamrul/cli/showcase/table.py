@@ -10,8 +10,14 @@ from rich.text import Text
 
 from streamrul.cli.showcase.feed import ASSETS, Feed
 
-_BEFORE_WEIGHTS = 56  # columns
-_STATUS_STYLES = {"healthy": "green", "degrading": "yellow", "failed": "bold red", "stopped": "blue"}
+_BEFORE_WEIGHTS = 64  # columns
+_STYLES = {
+    "healthy": "green",
+    "degrading": "yellow",
+    "failed": "bold red",
+    "stopped": "blue",
+    "replace": "bold red",
+}
 
 
 class Latest:
@@ -31,23 +37,35 @@ class Latest:
 
     def table(self, per_fleet: int, width: int) -> Table:
         figures = [Column(title, justify="right") for title in ("RUL", "80% interval", "True")]
-        columns = [Column("Asset"), Column("Status"), *figures, Column("Weights", ratio=1)]
+        columns = [Column("Asset"), Column("Status"), Column("Advice"), *figures, Column("Weights", ratio=1)]
         for column in columns:
             column.no_wrap = True
         table = Table(*columns, box=None, header_style="bold underline", padding=(0, 1, 0, 0), expand=True)
         rows = self._rows(per_fleet, width - _BEFORE_WEIGHTS)
-        for _, asset, status, rul, interval, truth, weights, faults in rows:
-            styled = (Text(status, _STATUS_STYLES.get(status, "dim")), Text(rul, "bold"))
+        for _, asset, status, action, rul, interval, truth, weights, faults in rows:
+            styled = (*(Text(word, _STYLES.get(word, "dim")) for word in (status, action)), Text(rul, "bold"))
             last = Text(faults, "bold magenta") if faults else Text(weights)
             table.add_row(Text(asset), *styled, interval, Text(truth, "dim"), last)
         return table
 
     def lines(self, per_fleet: int) -> Iterator[str]:
-        for fleet, asset, status, rul, interval, truth, weights, faults in self._rows(per_fleet, sys.maxsize):
+        rows = self._rows(per_fleet, sys.maxsize)
+        for fleet, asset, status, action, rul, interval, truth, weights, faults in rows:
             yield (
-                f"{fleet:<9}  {asset:<11}  {status:<10}  RUL {rul:<11}  80% interval {interval:<13}  "
-                f"true {truth:<6}  weights {weights}  {faults}"
+                f"{fleet:<9}  {asset:<11}  {status:<10}  {action:<7}  RUL {rul:<11}  "
+                f"80% interval {interval:<13}  true {truth:<6}  weights {weights}  {faults}"
             ).rstrip()
+
+    def decisions(self) -> Iterator[str]:
+        """For each fleet, what to replace at the next chance and what comes after."""
+        for feed in self._feeds:
+            updates = [self._updates[feed.case, asset] for asset in feed.assets]
+            now = [it["asset"] for it in updates if it["advice"]["action"] == "replace"]
+            said = f"{feed.case:<9}  replace {', '.join(now) or 'nothing'}"
+            if later := [it for it in updates if it["advice"]["in"]]:
+                first = min(later, key=lambda it: it["advice"]["in"])
+                said += f"; {first['asset']} is next, in {first['advice']['in']:,.0f} {first['unit']}"
+            yield said
 
     def _rows(self, per_fleet: int, room: int) -> Iterator[tuple[str, ...]]:
         for feed in self._feeds:
@@ -59,6 +77,7 @@ class Latest:
                     feed.case,
                     asset,
                     "stopped" if stopped else update["status"],
+                    update["advice"]["action"],
                     f"{rul['p50']:,.0f} {update['unit']}" if rul else "-",
                     f"{rul['p10']:,.0f}-{rul['p90']:,.0f}" if rul else "-",
                     f"{abs(feed.true_rul(asset, update['time'])):,.0f}",
