@@ -46,6 +46,7 @@ def copy_identity(saved: Arrays, facts: Facts, arrays: Arrays, rows: Array, own:
     for name in saved.keys() & _BY_SIGNAL:
         _copy_fields(signal_columns(name), arrays[name], rows)
     arrays["lives/renewal"]["until"][rows], arrays["lives/gap"]["open_for"][rows] = -np.inf, 0
+    arrays["lives/life"]["follows_counter"][rows] = 0  # the life before is not carried over
     arrays["countdown/trusted"][rows] = np.nan
     arrays["gate/signal_time"][rows] = signal_columns("gate/signal_time", -np.inf)
     arrays["gate/suspect"][rows] = signal_columns("gate/suspect", np.nan, VALUES)

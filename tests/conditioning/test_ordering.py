@@ -116,7 +116,7 @@ times = st.one_of(st.integers(0, 30), st.floats(-1e15, 1e15))
 
 @given(
     st.lists(
-        st.tuples(times, numbers, numbers, st.sampled_from([0, 0, 0, 0, 1, 2]), numbers),
+        st.tuples(times, numbers, numbers, st.sampled_from([0, 0, 0, 0, 0, 0, 1, 2, 3, 4]), numbers),
         min_size=1,
         max_size=40,
     ),
