@@ -29,10 +29,10 @@ from streamrul.ticks import Ticks
 
 _MOST_SIGNALS, _MOST_SPANS = 8, 9
 _EXAMPLES, _FEWEST_PER_LIFE, _MOST_PER_LIFE = 100_000, 8, 60
-_TREES, _RATE, _LONGEST_STEP, _FEATURE_SHARE = 120, 0.2, 2.5, 0.3
+_TREES, _RATE, _LONGEST_STEP, _FEATURE_SHARE = 120, 0.3, 2.5, 0.4
 _RIDGE, _LEAST_GAIN = 2.0, 2.0  # in failures, and in twice the log-likelihood
 _QUICK = 0.01  # the first span is as short as this share of the steps between ticks
-_FADING = 0.5  # of a tree's effect, with each span past its own
+_FADING = 0.35  # of a tree's effect, with each span past its own
 _MOST_CELLS = 1024  # of age, in the baseline
 
 
