@@ -26,13 +26,14 @@ LOW, MEDIAN, HIGH = 2, 4, 6  # where p10, p50 and p90 stand in LEVELS
 SUREST = 1e-6
 """No running asset is published as nearer than this to certain failure, or to certain survival."""
 _LOG_ODDS = np.log(LEVELS / (1.0 - LEVELS))
+_ODDS_STEPS = np.diff(_LOG_ODDS)
 # This share of each outer 1% thins no faster than under a constant hazard: some lives end with no warning.
 _UNANNOUNCED = 0.05
 
 
 @stage
 def probability_within(quantiles: Array, span: float) -> float:
-    """P(RUL ≤ span) from the quantiles at LEVELS. Its log odds are straight in log RUL between them."""
+    """P(RUL ≤ span) from the quantiles at LEVELS. Its log odds are a rising cubic spline in log RUL."""
     if math.isnan(quantiles[MEDIAN]) or math.isnan(span):
         return math.nan
     above = 0
@@ -47,9 +48,22 @@ def probability_within(quantiles: Array, span: float) -> float:
     else:
         low, high = quantiles[above - 1], quantiles[above]
         part = math.log(span / low) / math.log(high / low) if low > 0.0 else span / high
+        first, last = _pace(quantiles, above - 1, above - 2), _pace(quantiles, above - 1, above)
+        part = part * part * (3.0 - 2.0 * part) + part * (1.0 - part) * (first * (1.0 - part) - last * part)
         odds = _LOG_ODDS[above - 1] + part * (_LOG_ODDS[above] - _LOG_ODDS[above - 1])
         probability = 1.0 / (1.0 + math.exp(-odds))
     return min(max(probability, SUREST), 1.0 - SUREST)
+
+
+@stage
+def _pace(quantiles: Array, piece: int, neighbour: int) -> float:
+    """The spline's slope where two pieces meet, over the first one's mean slope (Fritsch and Carlson)."""
+    if neighbour < 0 or neighbour == len(LEVELS) - 1 or min(quantiles[piece], quantiles[neighbour]) <= 0.0:
+        return 1.0
+    own = math.log(quantiles[piece + 1] / quantiles[piece]) / _ODDS_STEPS[piece]
+    other = math.log(quantiles[neighbour + 1] / quantiles[neighbour]) / _ODDS_STEPS[neighbour]
+    ratio = own / max(other, 1e-12)
+    return float(min(0.5 * (1.0 + ratio), 3.0 * min(ratio, 1.0)))
 
 
 @stage

@@ -14,11 +14,12 @@ from streamrul.arrays import Array, Layout
 from streamrul.compiled import kernel
 
 _AGE_CELLS, _AGE_SPAN = 60, 3.0
-_LEVEL_SPREAD, _LEVEL_WALK, _CYCLE_SPREAD, _FREQUENCY, _NOISE, _FADING = range(6)
+_LEVEL_SPREAD, _LEVEL_WALK, _CYCLE_SPREAD, _FREQUENCY, _NOISE, _FADING, _SURPLUS = range(7)
 LOAD_LAYOUT: Layout = {
     "load": ((4, 3), "f8")
 }  # the mean of (level, cycle, cycle's quadrature), then the covariance
 _SAMPLES_PER_LIFE = 60
+_SWING = 0.2  # of a life: the load's changes within this span are swings, not a course
 
 
 @kernel
@@ -68,7 +69,7 @@ def track_load(state: Array, settings: Array, first: bool, dt: float, departure:
 
 @kernel
 def load_ahead(state: Array, settings: Array, course: Array, age: float, span: float) -> tuple[float, float]:
-    """The mean load over the coming `span`, and its variance."""
+    """The steady load that would wear as much as that of the coming `span`, and its variance."""
     span = max(span, 1e-6)
     rate = complex(-settings[_FADING], settings[_FREQUENCY]) * span
     cycle = (np.exp(rate) - 1.0) / rate
@@ -76,6 +77,8 @@ def load_ahead(state: Array, settings: Array, course: Array, age: float, span: f
     mean = 0.5 * (
         usual_load(course, age + 0.21 * span) + usual_load(course, age + 0.79 * span)
     )  # Gauss's two points
+    if len(settings) > _SURPLUS:  # the first release's models have none
+        mean += settings[_SURPLUS] * min(2.0 * span / _SWING, 1.0)
     variance = settings[_LEVEL_WALK] ** 2 * min(span, 3.0) / 3.0
     for i in range(3):
         mean += weights[i] * state[0, i]
@@ -104,11 +107,24 @@ def learn_load(ages: Sequence[Array], loads: Sequence[Array]) -> tuple[Array, Ar
         np.log([size, 0.2 * size, 0.5 * size, frequency, 0.1 * size, 0.3])
         for frequency in np.geomspace(3, 100, 16)
     ]
+    # Spells that fade without coming round again, such as the weather.
+    starts += [np.log([0.5 * size, 0.1 * size, size, 1.0, 0.2 * size, fading]) for fading in (5.0, 15.0, 45.0)]
     start = min(starts, key=cost)
     best = minimize(
         cost, start, method="SLSQP", bounds=[(log - 5, log + 3) for log in start], options={"maxiter": 25}
     )
-    return np.exp(best.x), course
+    return np.r_[np.exp(best.x), _surplus(ages, loads)], course
+
+
+def _surplus(ages: Sequence[Array], loads: Sequence[Array]) -> float:
+    """Wear goes as exp(u), so a load that swings wears more than its mean would: by this much, in logs."""
+    found, counts = [], []
+    for age, load in zip(ages, loads, strict=True):
+        _, span, count = np.unique(age // _SWING, return_inverse=True, return_counts=True)
+        swings = load - (np.bincount(span, load) / count)[span]
+        found.append(np.log(np.mean(np.exp(np.minimum(swings, 5.0)))))
+        counts.append(len(load))
+    return float(np.average(found, weights=counts))
 
 
 def _cell_means(position: Array, values: Array, cells: int) -> Array:
