@@ -108,7 +108,9 @@ def learn_load(ages: Sequence[Array], loads: Sequence[Array]) -> tuple[Array, Ar
         for frequency in np.geomspace(3, 100, 16)
     ]
     # Spells that fade without coming round again, such as the weather.
-    starts += [np.log([0.5 * size, 0.1 * size, size, 1.0, 0.2 * size, fading]) for fading in (5.0, 15.0, 45.0)]
+    starts += [
+        np.log([0.5 * size, 0.1 * size, size, 1.0, 0.2 * size, fading]) for fading in (5.0, 15.0, 45.0)
+    ]
     start = min(starts, key=cost)
     best = minimize(
         cost, start, method="SLSQP", bounds=[(log - 5, log + 3) for log in start], options={"maxiter": 25}
