@@ -53,6 +53,7 @@ HISTORIES: dict[str, tuple[int, dict[str, int]]] = {
     "filter": (50, {}),
     "indicator": (1, {}),
 }
+PUBLIC_SETS = list(REFERENCES)[5:10]  # those with one split, and many lives that fail
 POOLED = ("milling-tools", "femto-bearings")  # too few lives for one split
 CASES = [*REFERENCES, *RISK_REFERENCES, "drift", "cold"]
 FRESH_LIVES, RMSE_CAP = 100, 125

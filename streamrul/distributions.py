@@ -27,7 +27,7 @@ SUREST = 1e-6
 """No running asset is published as nearer than this to certain failure, or to certain survival."""
 _LOG_ODDS = np.log(LEVELS / (1.0 - LEVELS))
 _ODDS_STEPS = np.diff(_LOG_ODDS)
-# This share of each outer 1% thins no faster than under a constant hazard: some lives end with no warning.
+# At least this share of each outer 1% thins as under a constant hazard: some lives end with no warning.
 _UNANNOUNCED = 0.05
 
 
@@ -70,7 +70,8 @@ def _pace(quantiles: Array, piece: int, neighbour: int) -> float:
 def _tail(ratio: float, last_step: float) -> float:
     """The probability beyond `ratio` times an outermost quantile, a factor `last_step` from the next."""
     power = (_LOG_ODDS[1] - _LOG_ODDS[0]) / math.log(max(last_step, 1.0 + 1e-9))
-    return float(LEVELS[0] * ((1.0 - _UNANNOUNCED) * ratio**power + _UNANNOUNCED * ratio ** min(power, 1.0)))
+    steady = min(max(power**-2, _UNANNOUNCED), 1.0)  # the gentler a tail, the more of it is a constant hazard
+    return float(LEVELS[0] * ((1.0 - steady) * ratio**power + steady * ratio ** min(power, 1.0)))
 
 
 @kernel

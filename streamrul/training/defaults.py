@@ -15,6 +15,8 @@ GUESSERS: Tables = {"lifetime": {}, "hazard": {}, "kalman_drift": {}}
 """They learn from censored lives as these are, so they can guess those lives' ends for the others."""
 UNTESTED = ("kalman_drift", "forest", "staged_regression", "trajectory_similarity", "trend")
 """Where the history cannot tell members apart: unlike views, whose pool admits the doubt."""
+# Their libraries hold failures alone: the short lives, whose shortness no censored life can refute.
+_FROM_FAILURES = ("trajectory_similarity", "fuzzy_similarity", "bayesian_exponential", "brownian_reference")
 _LEAST_SEEN = 0.2  # the mean share of a life that was watched: with less, ends are mostly guesses
 _MOST_PATTERN_TICKS = 100_000  # pattern matching on more would take most of `fit`'s time
 
@@ -31,6 +33,8 @@ def default_members(fleet: Fleet, context: Context, history: History) -> Tables:
         tables["stretched_network"] = {"kind": "network", "stretch": True}
     if context.indicator >= 0 and not context.channels[context.indicator].is_learned:
         tables |= {name: {} for name, suits in _papers(fleet, context, history).items() if suits}
+    if history.is_mostly_censored:
+        return {name: table for name, table in tables.items() if name not in _FROM_FAILURES}
     return tables
 
 

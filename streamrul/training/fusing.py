@@ -16,7 +16,7 @@ from streamrul.fusion.score import Score
 from streamrul.history import History, Life, split, stack
 from streamrul.training.candidates import folds_of
 from streamrul.training.score import life_coverage, life_error, scored
-from streamrul.training.selection import tolerated_loss
+from streamrul.training.selection import CLEAR_GAIN, rests_on_its_tail
 
 ENOUGH_TO_CALIBRATE = 20  # failures: with fewer, hardly two fall beyond p10
 
@@ -49,7 +49,7 @@ def fuse(
         calibrated, score = _cross_calibrate(history.lives, samples, fused, ceiling), Score(samples)
         before, after = (score(score.logs(each[samples.tick]))[0] for each in (fused, calibrated))
         # Calibration works from the median. Where that is mostly out of sight, it must earn its place.
-        if not history.is_mostly_censored or after < before * tolerated_loss(history):
+        if after < before * CLEAR_GAIN or not rests_on_its_tail(history, fused[samples.tick]):
             arrays["calibration/factors"] = learn_calibration(samples, fused[samples.tick], ceiling)
             fused = calibrated
         if not history.is_mostly_censored and len(history.failures) < ENOUGH_TO_CALIBRATE:

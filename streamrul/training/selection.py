@@ -3,6 +3,7 @@
 import numpy as np
 
 from streamrul.arrays import Array
+from streamrul.distributions import LOW, MEDIAN
 from streamrul.fusion.asset_evidence import weights_by_record
 from streamrul.fusion.samples import Samples
 from streamrul.fusion.score import Score
@@ -10,17 +11,21 @@ from streamrul.history import History
 
 _MOST_MEMBERS = 4  # each costs time at every tick
 _LEAST_WEIGHT = 0.07  # with less, it is not worth that time
-# A pool's gain is hard to see in a few lives, so a member is kept out only where it adds this share of loss.
-_HARM = 0.003
-# Where most lives are censored the score sees little, and a blurred near tail may pass for a small gain.
-_CLEAR_GAIN = 0.02
+_HARM = 0.007  # a pool's gain is hard to see in past lives, so a further member may add this share of loss
+_FAR_MEDIAN = 2.5  # times p10
+CLEAR_GAIN = 0.98
+"""What a step must bring the loss down to, as a multiple, where the prediction `rests_on_its_tail`."""
 _RESERVE_LOSS = 2.5  # times the best member's: a worse one is no help even when the others are misled
 _LEANING = 0.1  # a member that relies less than this on a signal does without it
 
 
-def tolerated_loss(history: History) -> float:
-    """The loss, as a multiple of what it was, up to which a further step is taken."""
-    return 1.0 - _CLEAR_GAIN if history.is_mostly_censored else 1.0 + _HARM
+def rests_on_its_tail(history: History, quantiles: Array) -> bool:
+    """Whether the medians of `quantiles` [sample, level] lie far out of sight, as where failures are rare.
+
+    The score then sees little, and a step that blurs the near tail may pass for a small gain.
+    """
+    far = quantiles[:, MEDIAN] > _FAR_MEDIAN * quantiles[:, LOW]
+    return history.is_mostly_censored and bool(far.mean() > 0.5)
 
 
 def choose_members(samples: Samples, losses: Array, history: History) -> list[int]:
@@ -37,11 +42,13 @@ def choose_members(samples: Samples, losses: Array, history: History) -> list[in
         return score.at_best_width((weights[:, None] @ logs[:, members])[:, 0])
 
     chosen, least = [int(losses.argmin())], float(losses.min())
+    is_fragile = rests_on_its_tail(history, samples.quantiles[:, chosen[0]])
+    tolerated = CLEAR_GAIN if is_fragile else 1.0 + _HARM
     while len(chosen) < min(_MOST_MEMBERS, len(losses)):
         found, best = min((pooled([*chosen, at]), at) for at in range(len(losses)) if at not in chosen)
-        if found > least * tolerated_loss(history):
+        if found > least * tolerated:
             break
-        chosen, least = [*chosen, best], found
+        chosen, least = [*chosen, best], min(found, least)
     return chosen
 
 
