@@ -42,7 +42,8 @@ PUBLIC = {
 }
 SIMULATED = {"fuel-cell": 48, "capacitor": 720, "crack": 7, "filter": 6}
 COARSE = {"fuel-cell": {"interval": 5}, "filter": {"interval": 0.5}}
-RATIOS, THIRDS, PAST_LIVES, PLANNED_ASSETS, PLANS = (3, 10, 100), 3, 50, 60, 40
+RATIOS, THIRDS, PAST_LIVES = (3, 10, 100), 3, 50
+FRESH_LIVES, PLANNED_ASSETS, PLANS = 400, 60, 100
 HEADER = (
     "| Fleet (`every`, failures) | Ratio | Advice | Failures | Distribution alone | Best age | Best limit "
     "| Advice less the better of those two, 90% interval |\n|---|---|---|---|---|---|---|---|"
@@ -107,38 +108,37 @@ def survivors_note(name: str, fleet: Fleet, trials: Sequence[Trial]) -> str:
     return f"- {name}: of {survived.sum():,} lives that were not seen to fail, it replaces {told}"
 
 
-def plan_row(case: str, histories: int = 3) -> str:
+def plan_row(case: str) -> str:
     """Plans for fleets of new assets at random ages, each against what those assets then did."""
-    fleet = with_terms(parse_fleet("fleet", {"preset": case}), SIMULATED[case])
-    period, held, random = 2 * SIMULATED[case], [], np.random.default_rng(0)
-    for seed in range(histories):
-        past = simulate(case, PAST_LIVES, 2 * seed + 10, **COARSE.get(case, {})).readings(fleet)
-        model = fit_fleet(fleet, [past], workers=worker_count(0))
-        fresh = simulate(case, 5 * PLANNED_ASSETS, 2 * seed + 11, events=False, **COARSE.get(case, {}))
-        updates = Engine(fleet, model).step(fresh.readings(fleet))
-        left = fresh.true_rul(updates.assets, updates.time)
-        owner = np.unique(updates.assets, return_inverse=True)[1]
-        usable = np.flatnonzero((left > 0) & ~np.isnan(updates.mean))
-        turns = np.full(owner.max() + 1, np.inf)
-        np.minimum.at(turns, owner, np.where(updates.outlook["replace"], updates.time, updates.time + left))
-        for _ in range(PLANS):
-            drawn = random.permutation(usable)[: 5 * PLANNED_ASSETS]
-            now = drawn[np.sort(np.unique(owner[drawn], return_index=True)[1])[:PLANNED_ASSETS]]
-            due = np.maximum(turns[owner[now]] - updates.time[now], 1e-9)
-            for span in make_plan(updates.outlook[now], np.zeros(len(now)), period, PAST_LIVES).periods:
-                failed = np.count_nonzero((span.start < left[now]) & (left[now] <= span.end))
-                turned = np.count_nonzero((span.start < due) & (due <= span.end))
-                found = (
-                    (span.failures, failed),
-                    (span.replacements, turned),
-                    (span.spares, np.sum(due <= span.end)),
-                )
-                held.append([holds(*each) for each in found])
+    fleet, past = history_of(case, Path())
+    model, random, held = fit_fleet(fleet, past, workers=worker_count(0)), np.random.default_rng(0), []
+    fresh = simulate(case, FRESH_LIVES, 2, events=False, **COARSE.get(case, {}))
+    updates = Engine(fleet, model).step(fresh.readings(fleet))
+    left, owner = (
+        fresh.true_rul(updates.assets, updates.time),
+        np.unique(updates.assets, return_inverse=True)[1],
+    )
+    turns = np.full(FRESH_LIVES, np.inf)
+    np.minimum.at(turns, owner, np.where(updates.outlook["replace"], updates.time, updates.time + left))
+    usable = np.flatnonzero((left > 0) & ~np.isnan(updates.mean))
+    for _ in range(PLANS):
+        drawn = random.choice(usable, 5 * PLANNED_ASSETS)
+        now = drawn[np.sort(np.unique(owner[drawn], return_index=True)[1])[:PLANNED_ASSETS]]
+        due = np.maximum(turns[owner[now]] - updates.time[now], 1e-9)
+        plan = make_plan(updates.outlook[now], np.zeros(len(now)), 2 * SIMULATED[case], PAST_LIVES)
+        held += [
+            (
+                holds(span.failures, (span.start < left[now]) & (left[now] <= span.end)),
+                holds(span.replacements, (span.start < due) & (due <= span.end)),
+                holds(span.spares, due <= span.end),
+            )
+            for span in plan.periods
+        ]
     return f"| {case} | {' | '.join(f'{share:.0%}' for share in np.mean(held, 0))} |"
 
 
-def holds(count: Count, happened: int) -> bool:
-    return count.low <= happened <= count.high
+def holds(count: Count, happened: Array) -> bool:
+    return count.low <= np.count_nonzero(happened) <= count.high
 
 
 def speed_row(case: str, fitted: bool) -> str:

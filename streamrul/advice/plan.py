@@ -10,7 +10,7 @@ from streamrul.distributions import MEDIAN, probabilities_within
 
 PERIODS = 6
 COUNTS = ("replacements", "failures", "spares")  # the fields of `Period` that are a `Count`
-_COVERAGE = 0.8
+_COVERAGE, _LEAST_COVERAGE = 0.8, 0.72
 _LOG_ODDS_PER_DEVIATION = 1.7  # a logistic that is closest to the normal
 _PRESENT = 0.9  # the quantile of the assets' newest times
 _COLD_FAILURES = 5  # a model with no history is doubted like one that has seen so many
@@ -124,5 +124,5 @@ def _interval(mean: float, variance: float, most: int) -> tuple[int, int]:
     chance = np.exp(logs - logs.max())
     order = np.argsort(-chance, kind="stable")
     held = np.cumsum(chance[order]) / chance.sum()
-    chosen = order[: np.argmin(np.abs(held - _COVERAGE)) + 1]
+    chosen = order[: np.argmin(np.abs(held - _COVERAGE) + (held < _LEAST_COVERAGE)) + 1]
     return int(chosen.min()), int(chosen.max())

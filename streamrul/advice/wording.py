@@ -8,6 +8,7 @@ from streamrul.advice.reasons import GREATEST_EFFECT, NOTABLE_EFFECT, Move, Reas
 from streamrul.conditioning.scaling import HEALTH
 
 _MOST_TOLD = 3  # signals
+_WORTH_TELLING = 0.1  # of the greatest effect, in logs
 _USUAL_PACE = 1.15  # a pace within this factor of the fleet's is no news
 
 
@@ -26,7 +27,9 @@ def reasons_entry(reasons: Reasons, unit: str, with_curves: bool = False) -> dic
 
 
 def sentences(reasons: Reasons, unit: str) -> list[str]:
-    notable = [move for move in reasons.moves if max(move.effect, 1.0 / move.effect) >= NOTABLE_EFFECT]
+    sizes = [abs(math.log(move.effect)) for move in reasons.moves]
+    least = max(math.log(NOTABLE_EFFECT), _WORTH_TELLING * max(sizes, default=0.0))
+    notable = [move for move, size in zip(reasons.moves, sizes, strict=True) if size >= least]
     told = [f"{_change(move)} {_effect(move.effect)}" for move in notable[:_MOST_TOLD]]
     if not told:
         told = ["No single signal moves the estimate by much."]

@@ -33,7 +33,7 @@ _SCORED_STAGES = (CENTRES > FIRST_SCORED) & (CENTRES < LAST_SCORED)
 
 
 def cost_chart(excess: Mapping[str, Sequence[float]], own_ratio: float) -> str:
-    figure = Figure(figsize=(5.0, 2.9), layout="constrained")
+    figure = Figure(figsize=(4.0, 2.6), layout="constrained")
     axes = figure.subplots()
     for policy, colour in reversed(POLICY_COLOURS.items()):
         if policy in excess:
@@ -43,11 +43,11 @@ def cost_chart(excess: Mapping[str, Sequence[float]], own_ratio: float) -> str:
             )
     axes.axvline(own_ratio, color=TRUTH, linewidth=0.8, linestyle=":")
     axes.set(xscale="log", xlabel="Cost of a failure, in planned replacements")
-    axes.set_yscale("symlog", linthresh=0.01, linscale=0.3)
+    axes.set_yscale("symlog", linthresh=0.01, linscale=0.6)
     axes.set_xticks(RATIOS, [f"{ratio:g}" for ratio in RATIOS])
     axes.yaxis.set_major_formatter(lambda share, _: f"{share:,.0%}")
     axes.minorticks_off()
-    axes.set_ylim(bottom=min(0.0, axes.get_ylim()[0]))
+    axes.set_ylim(min(map(min, excess.values())), 2.0 * max(0.01, *map(max, excess.values())))
     _style(axes)
     return _svg(figure)
 

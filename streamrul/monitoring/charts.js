@@ -123,7 +123,7 @@ function indicatorChart({ name, threshold, as_measured }, { readings, prediction
 
 function similarChart({ wear, similar, curves }, unit, size) {
   const all = [curves.own, ...curves.similar];
-  const plot = new Plot(`${wear.signal}, beside the most similar lives`, size,
+  const plot = new Plot(`${wear.signal} in similar lives`, size,
     range(all.flatMap(({ age }) => age)), range(all.flatMap(({ level }) => level), 0.07));
   // The first colour is too like the asset's own.
   const keys = similar.map(({ asset, failed, duration }, index) => {
