@@ -14,6 +14,7 @@ from pathlib import Path
 import numpy as np
 
 from streamrul.advice.plan import Count, make_plan
+from streamrul.arrays import Array
 from streamrul.cli.options import worker_count
 from streamrul.config.fleet import Fleet
 from streamrul.config.load import load_config, parse_fleet

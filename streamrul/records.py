@@ -210,7 +210,7 @@ class Updates:
     def take(self, positions: Array) -> "Updates":
         """Only the columns are cut down."""
         columns = {each.name: getattr(self, each.name) for each in fields(self)}
-        taken = {
+        taken: dict[str, Any] = {
             name: column[positions] for name, column in columns.items() if isinstance(column, np.ndarray)
         }
         return replace(self, assets=[self.assets[at] for at in positions.tolist()], **taken)

@@ -58,10 +58,10 @@ LAYOUT: Layout = {"standing": ((), _STANDING), "outlook": ((), OUTLOOK)}
 class Adviser:
     def __init__(self, terms: Maintenance, rehearsal: Arrays) -> None:
         """`rehearsal` is empty in a cold start, and for models from before there was advice."""
-        self.limit = choose_limit(Rehearsal(**rehearsal), terms) if rehearsal else None
-        figures = terms.ratio, terms.every, terms.notice
+        chosen = choose_limit(Rehearsal(**rehearsal), terms) if rehearsal else None
+        figures = float(terms.ratio), float(terms.every), float(terms.notice)
         fingerprint = zlib.crc32(np.array(figures, "<f8").tobytes())
-        self._policy = _Policy(fingerprint, *map(float, figures), *(self.limit or Limit(np.nan, np.nan)))
+        self._policy = _Policy(fingerprint, *figures, *(chosen or Limit(np.nan, np.nan)))
 
     def step(self, state: Arrays, seen: Seen) -> Array:
         """An `OUTLOOK` for each tick."""

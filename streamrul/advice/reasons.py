@@ -137,13 +137,14 @@ class Reasoner:
                 self._is_condition, np.nan, [self._past.typical_at(own.age[-1]), self._at_failure]
             )
         figures = (np.vstack([self._changes(own), usual - reference]) * self._unit).T.tolist()
-        channels, mode = self._context.channels, self._scaling.mode
-        return [
-            Move(
-                channels[at].name, channels[at].is_condition, bool(mode[at] == RELATIVE), *figures[at], effect
+        moves = []
+        for at, effect in zip(signals, effects.tolist(), strict=True):
+            channel, (change, at_this_age, at_failure) = self._context.channels[at], figures[at]
+            is_relative = bool(self._scaling.mode[at] == RELATIVE)
+            moves.append(
+                Move(channel.name, channel.is_condition, is_relative, change, at_this_age, at_failure, effect)
             )
-            for at, effect in zip(signals, effects.tolist(), strict=True)
-        ]
+        return moves
 
     def _main_channel(self, weights: Array) -> int:
         """The health index, else the symptom with the greatest effect, else the indicator."""
@@ -168,7 +169,7 @@ class Reasoner:
     def _similar(self, past: Precedents, own: Outline, weights: Array, main: int) -> list[SimilarLife]:
         """Nearest at equal ages, in each signal as far as it has an effect, the recent past counting most."""
         distance, recency = np.zeros(len(past.duration)), np.arange(1.0, len(own.age) + 1)
-        for channel in np.flatnonzero(weights >= np.log(NOTABLE_EFFECT)):
+        for channel in np.flatnonzero(weights >= np.log(NOTABLE_EFFECT)).tolist():
             misses = (past.levels_at(own.age, channel) - own.levels[:, channel]) / (
                 self._spread[channel] + 1e-30
             )

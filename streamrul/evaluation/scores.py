@@ -130,7 +130,7 @@ def score(evaluation: Evaluation) -> Scores:
         rival(lambda life: life.predicted.equal_pool),
         rival(lambda life: life.predicted.quantiles_of(life.best_member)),
         _risks(evaluation),
-        terms and compare(evaluation.trials, terms, evaluation.assumes_costs),
+        compare(evaluation.trials, terms, evaluation.assumes_costs) if terms else None,
     )
 
 
