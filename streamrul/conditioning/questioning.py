@@ -13,7 +13,7 @@ from streamrul.conditioning.spikes import move_filter
 from streamrul.conditioning.startup import is_outvoted, is_upheaval, rises_from_rest
 from streamrul.conditioning.state import REVISED, Scratch, State, ask, span_of
 from streamrul.conditioning.symptoms import watch_threshold
-from streamrul.conditioning.trust import FROZEN, IMPLAUSIBLE, STEP, TRUSTED, is_coarse, is_count
+from streamrul.conditioning.trust import FROZEN, IMPLAUSIBLE, STEP, TRUSTED, is_coarse, rests
 from streamrul.conditioning.wear import move_wear
 from streamrul.records import Flag
 
@@ -71,8 +71,7 @@ def _is_believed(
         return False
     if jump["size"] != 0.0 and _is_returning(rule, jump, course, at, age, value, request):
         return False
-    rests = is_coarse(sensor) or (is_count(sensor) and rule["direction"] == 0.0)
-    least = steps.tolerance(rule, jump, course, noise, span, rests)
+    least = steps.tolerance(rule, jump, course, noise, span, rests(rule, sensor))
     is_free, jump["free"] = jump["free"] > 0, max(jump["free"] - 1, 0)
     if not steps.is_off_course(rule, jump, course, age, value, least, span):
         jump["run"] = 0

@@ -34,7 +34,7 @@ def is_stopped(rules: Rules, state: State, row: int, values: Array) -> bool:
         if rule["says_running"] and judge_value(rule, state.sensor[row, at], value) == TRUSTED:
             stopped = not is_in_ranges(rules.running, value)
         elif rule["may_idle"]:
-            if has_collapsed(rule, idling, value):
+            if has_collapsed(rule, idling, state.sensor[row, at]["usual_change"], value):
                 idling["has_idled"] = idling["has_idled"] or not _symptoms_go_on(rules, state, row, values)
                 idling["is_idle"] = idling["has_idled"]
             elif judge_value(rule, state.sensor[row, at], value) == TRUSTED:

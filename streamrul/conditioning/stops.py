@@ -11,6 +11,7 @@ IDLING = np.dtype(
 """A condition's level while the asset runs. It outlasts a life."""
 IDLE_SHARE = 0.1  # of its usual level: a speed, load or current this low is a machine at rest
 _STEADY = 3.0  # times its scatter that the usual level must be, or 0 is just one of its values
+_SMOOTH = 6.0  # and times its usual change, or it hops between regimes
 _FEWEST_SEEN, _GAIN = 3, 0.02
 
 
@@ -23,8 +24,9 @@ def is_in_ranges(ranges: Array, value: float) -> bool:
 
 
 @stage
-def has_collapsed(rule: Record, idling: Record, value: float) -> bool:
-    if idling["seen"] >= _FEWEST_SEEN and abs(idling["usual"]) > _STEADY * idling["scatter"]:
+def has_collapsed(rule: Record, idling: Record, usual_change: float, value: float) -> bool:
+    is_steady = abs(idling["usual"]) > max(_STEADY * idling["scatter"], _SMOOTH * usual_change)
+    if idling["seen"] >= _FEWEST_SEEN and is_steady:
         return bool(abs(value) < IDLE_SHARE * abs(idling["usual"]))
     return bool(abs(value) < IDLE_SHARE * max(rule["low"], -rule["high"]))
 

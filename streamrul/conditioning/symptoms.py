@@ -15,7 +15,7 @@ from streamrul.conditioning.rules import Rules
 from streamrul.conditioning.scaling import Scaling, health_index
 from streamrul.conditioning.spikes import LEAST_SPIKE, clear_filter, hampel
 from streamrul.conditioning.state import ALL_SIGNALS, NOTHING, REPAIRED, REVISED, Scratch, State, ask, span_of
-from streamrul.conditioning.trust import is_coarse, is_count
+from streamrul.conditioning.trust import rests
 from streamrul.conditioning.wear import clear_wear, follow
 from streamrul.records import Flag
 
@@ -61,7 +61,7 @@ def _follow_symptom(
     if rule["direction"] != 0.0:
         least = LEAST_SPIKE * abs(wear["best"]) if wear["seen"] else 0.0
     else:  # counts and rare warnings are all spikes, and are what announces a failure
-        least = np.inf if is_count(state.sensor[row, at]) or is_coarse(state.sensor[row, at]) else 0.0
+        least = np.inf if rests(rule, state.sensor[row, at]) else 0.0
     clean = hampel(filtering, state.window[row, at], work.window, value, rules.deviations, least)
     span = span_of(rule, wear)
     follow_course(state.course[row, at], age, clean, noise, span)

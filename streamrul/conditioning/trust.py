@@ -171,3 +171,11 @@ def is_count(sensor: Record) -> bool:
 def is_coarse(sensor: Record) -> bool:
     """It rests between changes, so that its jumps are neither spikes nor steps."""
     return bool(sensor["repeats"] > COARSE_SHARE * sensor["seen"])
+
+
+@stage
+def rests(rule: Record, sensor: Record) -> bool:
+    """Counts, rare warnings and coarse readings. With no threshold, the fleet's record tells too."""
+    if rule["direction"] != 0.0:
+        return is_coarse(sensor)
+    return is_coarse(sensor) or is_count(sensor) or rule["repeat_share"] >= COARSE_SHARE

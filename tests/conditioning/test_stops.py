@@ -72,6 +72,12 @@ def test_values_that_a_logger_holds_through_a_stop_are_not_frozen():
     assert updates.age[runs][-1] == 175 and not updates.faults.any()
 
 
+def test_a_condition_that_hops_between_regimes_is_no_stop_at_zero():
+    load = np.random.default_rng(0).choice([0.0, 25, 62, 84, 84, 84], 180)
+    fleet = make_fleet(signals={"heat": {}, "load": {"role": "condition"}})
+    assert not (Engine(fleet).step(with_load(wearing() + load, load)).flags[20:] & Flag.STOPPED).any()
+
+
 def test_running_false_denies_every_stop():
     readings, _ = in_shifts(wearing())
     assert Engine(make_fleet(running=False)).step(readings).age[-1] == readings.time[-1]
