@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING
 import structlog
 
 from streamrul.records import FinishedLife
-from streamrul.training.score import life_coverage, life_error, scored
+from streamrul.training.score import life_error, scored
 
 if TYPE_CHECKING:
     from streamrul.monitoring.scores import Accuracy, DriftWatch
@@ -20,7 +20,7 @@ _MOST_WAITING = 10_000
 
 @dataclass(frozen=True)
 class Score:
-    """None where no life has been scored yet, or `fit` gave no figure."""
+    """None where no failure has been scored yet, or `fit` gave no figure."""
 
     error: float | None
     coverage: float | None
@@ -43,9 +43,10 @@ class Scorekeeper:
 
     @property
     def score(self) -> Score:
+        accuracy = self._accuracy if self._accuracy and self._accuracy.failures else None
         return Score(
-            self._accuracy.error.get() if self._accuracy else None,
-            self._accuracy.coverage.get() if self._accuracy else None,
+            accuracy.error.get() if accuracy else None,
+            accuracy.coverage.get() if accuracy else None,
             self._expected_error,
             self._expected_coverage,
             bool(self._watch and self._watch.drifting),
@@ -57,9 +58,8 @@ class Scorekeeper:
         self._handed_over_at, self._watch = asset_times, None
 
     def add(self, life: FinishedLife) -> None:
-        if life.failed:
-            self._waiting.append(life)
-            self._arrived.set()
+        self._waiting.append(life)
+        self._arrived.set()
 
     def forget(self, assets: Iterable[str]) -> None:
         for asset in assets:
@@ -84,11 +84,13 @@ class Scorekeeper:
         if not counted.any():
             return
         truth = life.duration - life.trace.prediction_age[counted]
-        p10, p50, p90 = life.trace.rul[counted].T
-        error = life_error(p50, truth)
         self._accuracy = self._accuracy or Accuracy()
+        self._accuracy.coverage.update(life.trace.rul[counted], truth, life.failed)
+        if not life.failed:
+            return
+        error = life_error(life.trace.rul[counted, 1], truth)
         self._accuracy.error.update(error)
-        self._accuracy.coverage.update(life_coverage(p10, p90, truth))
+        self._accuracy.failures += 1
         # A life mostly predicted by earlier models says little about these.
         midlife = life.trace.start + life.duration / 2
         if self._handed_over_at.get(life.asset, midlife) <= midlife:

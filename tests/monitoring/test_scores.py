@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 from streamrul.engine.engine import Engine
-from streamrul.monitoring.scores import DriftWatch
+from streamrul.monitoring.scores import Coverage, DriftWatch
 from streamrul.records import FinishedLife, Trace
 
 
@@ -37,14 +37,28 @@ def use_model(watched, horizon):
     watched.monitor.set_model(Engine(watched.config.fleet("pumps"), model))
 
 
-async def test_failures_are_scored_and_censored_lives_are_not(watched):
+async def test_failures_are_scored_and_a_life_cut_short_says_nothing(watched):
     assert await watched.series("model_error_ratio") == {}
-    finish(watched, [life("c", 9, failed=False), life("a", 1.1), life("b", 1.5)])
+    finish(watched, [life("c", 1e20, failed=False), life("a", 1.1), life("b", 1.5)])
     assert (await score_of(watched, 0.3))["coverage"] == 0.5
     assert await watched.series("model_coverage_ratio", "fleet") == {"pumps": 0.5}
     assert await watched.series("lives_total", "outcome", fleet="pumps") == {"failed": 2, "censored": 1}
     finish(watched, [life(f"d{number}", 0.9) for number in range(50)])
     assert (await score_of(watched, 0.1))["coverage"] == pytest.approx(1)
+
+
+@pytest.mark.parametrize(("scale", "expected"), [(1.0, 0.8), (0.3, 0.47)], ids=["sound", "dooming"])
+def test_censored_lives_count_in_the_coverage(scale, expected):
+    """Lives have a constant hazard, and most are replaced before they fail."""
+    band, found = -scale * np.log1p(-np.array([[0.1, 0.5, 0.9]])), []
+    for seed in range(8):
+        random, coverage = np.random.default_rng(seed), Coverage()
+        for end, stop in zip(
+            random.exponential(1, 150), random.choice([0.12, 3.0], 150, p=[0.7, 0.3]), strict=True
+        ):
+            coverage.update(band, np.array([min(end, stop)]), end <= stop)
+        found.append(coverage.get())
+    assert np.mean(found) == pytest.approx(expected, abs=0.05)
 
 
 async def test_new_models_clear_the_drift_and_are_not_blamed_for_old_predictions(watched):

@@ -1,13 +1,16 @@
 import numpy as np
 import pytest
 
+from streamrul.cli.fit import _weaknesses
 from streamrul.config.load import parse_fleet
 from streamrul.engine.engine import Engine
 from streamrul.errors import InputError
 from streamrul.evaluation.backtest import coverage_of, error_of, predict
-from streamrul.records import Event, Readings
+from streamrul.evaluation.risk import outcomes_of, score_risk
+from streamrul.records import Event, Flag, Readings
 from streamrul.training.fit import fit_fleet
 from streamrul.training.history import segment
+from streamrul_simulators import simulate
 from tests.fleets import fitted, make_fleet, make_readings, series
 
 LIVE = make_readings(30, 9)
@@ -129,3 +132,60 @@ def test_how_a_past_life_ended(wear, events, expected):
 def test_what_cannot_be_fitted_says_why(keys, history, message):
     with pytest.raises(InputError, match=message):
         fit_fleet(make_fleet(**keys), history)
+
+
+def drives(count, seed):
+    """Monthly counts. One drive in thirty fails, most of them soon after the count first rises."""
+    random, parts = np.random.default_rng(seed), []
+    for asset in range(count):
+        errors = np.cumsum(random.random(12) < 0.003)
+        fatal = np.flatnonzero(random.random(12) < np.where(errors, 0.3, 0.0005))
+        months = fatal[0] + 1 if len(fatal) else 12
+        times = np.r_[np.arange(months), months - random.uniform(0.05, 0.95)] * 30
+        events = np.r_[np.zeros(months), Event.FAILURE if len(fatal) else Event.REPLACEMENT]
+        parts.append(
+            (np.full(months + 1, f"d{asset}"), times, np.r_[errors[:months], np.nan][:, None], events)
+        )
+    return [Readings.of(*(np.concatenate(column).tolist() for column in zip(*parts, strict=True)))]
+
+
+def test_rare_failures_are_predicted_at_their_rate():
+    fleet = parse_fleet("drives", {"time_unit": "d", "horizons": [30], "signals": {"errors": {}}})
+    model = fit_fleet(fleet, drives(1500, 0))
+    scores = score_risk(outcomes_of(predict(fleet, model, drives(1500, 1), censored=True), 0, 30))
+    assert 0.6 < scores["ratio"] < 1.5
+    assert scores["brier_skill"] > 0.1
+    assert not model.has_few_failures
+
+
+def test_a_thin_history_is_flagged():
+    assert (Engine(*fitted()).step(LIVE).flags & Flag.FEW_FAILURES).all()
+
+
+def test_weight_leaves_a_symptom_that_drifts_from_the_indicator():
+    members = {name: {"kind": "particles", "signal": name} for name in ("soh", "voltage")}
+    fleet = parse_fleet("stacks", {"preset": "fuel-cell", "select": False, "members": members})
+    past, new = (simulate("fuel-cell", 20, seed, interval=5) for seed in (0, 1))
+    model, sound, drifting = (
+        fit_fleet(fleet, [past.readings(fleet)]),
+        new.readings(fleet),
+        new.readings(fleet),
+    )
+    drifting.values[:, 0] += 0.5 * drifting.time / 1000
+    lives = predict(fleet, model, [drifting], true_rul=new.true_rul)
+    assert error_of(lives) < 1.3 * error_of(lives, "soh") < 0.6 * error_of(lives, "voltage")
+    for readings, (least, most), flagged in ((sound, (0.2, 0.8), 0), (drifting, (0, 0.05), 1)):
+        updates = Engine(fleet, model).step(readings)
+        late = (updates.time > 600) & (updates.time < 750)
+        assert least < updates.weights[late, updates.member_names.index("voltage")].mean() < most
+        assert np.mean(updates.flags[late] & Flag.UNFAMILIAR > 0) == pytest.approx(flagged, abs=0.2)
+
+
+def test_fit_warns_where_the_signals_say_nothing():
+    fleet, history = (
+        make_fleet(signals={"wear": {}, "load": {}}, members={"hazard": {}}),
+        make_readings(25, 0),
+    )
+    history.values[:] = np.random.default_rng(0).normal(size=history.values.shape)
+    assert any("age alone" in line for line in _weaknesses(fit_fleet(fleet, [history]).summary))
+    assert not any("age alone" in line for line in _weaknesses(fitted()[1].summary))
