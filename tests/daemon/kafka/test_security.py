@@ -1,4 +1,6 @@
-"""TLS and SASL against a proxy that asks for them: neither test broker does."""
+"""TLS and SASL on Apache Kafka, and against a proxy that asks for them, which needs no Java."""
+
+import time
 
 import pytest
 
@@ -8,6 +10,7 @@ from streamrul.daemon.kafka.security import client_options
 from streamrul.errors import InputError
 from tests.brokers import produce
 from tests.certificates import PASSWORD, server_tls
+from tests.daemon.conftest import Site
 from tests.daemon.harness import logged, wearing
 from tests.daemon.proxy import Proxy
 
@@ -25,6 +28,46 @@ def refusal(site, logs):
         daemon.wait_ready()
     assert "horse" not in f"{logs} {refused.value}"
     return str(refused.value)
+
+
+def test_scram_over_mutual_tls_on_kafka_with_logins_that_expire(start_kafka, keys, logs, tmp_path):
+    store = tmp_path / "store.pem"
+    store.write_text((keys / "server.key").read_text() + (keys / "server.pem").read_text())
+    cluster = start_kafka(
+        listeners={"SECURE": "SASL_SSL"},
+        formatting=["--add-scram", f"SCRAM-SHA-512=[name=me,password={PASSWORD}]"],
+        properties={
+            "sasl.enabled.mechanisms": "SCRAM-SHA-512",
+            "listener.name.secure.scram-sha-512.sasl.jaas.config": (
+                "org.apache.kafka.common.security.scram.ScramLoginModule required;"
+            ),
+            "listener.name.secure.ssl.client.auth": "required",
+            "connections.max.reauth.ms": 2000,
+            "ssl.keystore.type": "PEM",
+            "ssl.keystore.location": store,
+            "ssl.truststore.type": "PEM",
+            "ssl.truststore.location": keys / "client.pem",
+        },
+    )
+    site = Site(cluster.bootstrap)
+    site.kafka |= {
+        "bootstrap": cluster.address("SECURE"),
+        "tls": True,
+        "tls_ca_file": keys / "server.pem",
+        "tls_cert_file": keys / "client.pem",
+        "tls_key_file": keys / "client.key",
+        "tls_key_password": PASSWORD,
+        "sasl_mechanism": "SCRAM-SHA-512",
+        "sasl_username": "me",
+        "sasl_password": PASSWORD,
+    }
+    with site.start() as daemon:
+        daemon.wait_ready()
+        for hour in range(5):
+            time.sleep(1.0)
+            produce(site.bootstrap, site.fast, wearing([hour]))
+        site.assert_undisturbed(daemon, wearing(range(5)))
+    assert len(logged(logs, "serving the partition")) == 1
 
 
 def test_mutual_tls(local_site, noida, keys, logs):
