@@ -102,6 +102,8 @@ def _describe(fleet: str, model: "FleetModel") -> list[str]:
         f"on lives it had not seen, the median was off by {summary['error']:.1%} of the true RUL, "
         f"and p10-p90 held it {summary['coverage']:.0%} of the time"
     )
+    if model.arrays.get("calibration/lean", [0.0])[0]:
+        lines.append("where the RUL is very uncertain the median leans early, which lowered that error")
     lines.append(f"skill: {summary['skill']:.0%} less loss than by age alone")
     if censored := summary["lives"] - summary["failures"]:
         lines.append(f"skill counts the {censored} censored lives; error and coverage see only the failures")

@@ -18,13 +18,14 @@ from streamrul.fusion.unknown_levels import learn_level_spreads
 from streamrul.history import History
 from streamrul.training.candidates import Candidate, guess_ends, side_by_side, try_members
 from streamrul.training.defaults import GUESSERS, UNTESTED, Tables, default_members
-from streamrul.training.fusing import ENOUGH_TO_CALIBRATE, accuracy_of, fuse, settle
+from streamrul.training.fusing import accuracy_of, fuse, settle
 from streamrul.training.selection import add_reserve, choose_members
 
 Progress = Callable[[str, float], None]
 """Told what is being done, and the share of the work finished."""
 
 _ENOUGH_TO_COMPARE = 3  # lives with an end
+_ENOUGH_TO_CALIBRATE = 20  # failures: with fewer, hardly two fall beyond p10
 _ENOUGH_TO_CHOOSE = 5  # with fewer, the member that did best was mostly lucky
 _RAREST = 200.0  # lives per failure; RUL is floored at a share of the ceiling, which must stay small
 _HORIZON = 3.0  # times the longest life
@@ -58,7 +59,7 @@ def learn_ensemble(
     summary: dict[str, Any] = {
         "lives": len(history.lives),
         "failures": len(history.failures),
-        "few_failures": len(history.failures) < ENOUGH_TO_CALIBRATE,
+        "few_failures": len(history.failures) < _ENOUGH_TO_CALIBRATE,
         "guessed": len(history.ended) - len(history.failures),
         "candidates": {},
         "unsuited": refusals,

@@ -18,8 +18,6 @@ from streamrul.training.candidates import folds_of
 from streamrul.training.score import life_coverage, life_error, scored
 from streamrul.training.selection import CLEAR_GAIN, rests_on_its_tail
 
-ENOUGH_TO_CALIBRATE = 20  # failures: with fewer, hardly two fall beyond p10
-
 
 def settle(fusion: Fusion) -> Fusion:
     """The defaults in place of "auto". A rule is a setting of `similar_stages`, so it asks for that."""
@@ -52,7 +50,7 @@ def fuse(
         if after < before * CLEAR_GAIN or not rests_on_its_tail(history, fused[samples.tick]):
             arrays["calibration/factors"] = learn_calibration(samples, fused[samples.tick], ceiling)
             fused = calibrated
-        if not history.is_mostly_censored and len(history.failures) < ENOUGH_TO_CALIBRATE:
+        if not history.is_mostly_censored:
             lean = learn_lean(fused, lambda tried: accuracy_of(history.lives, split(history.lives, tried))[0])
             lean_early(lean, fused)
             arrays["calibration/lean"] = np.array([lean])
