@@ -106,7 +106,13 @@ def survivors_note(name: str, fleet: Fleet, trials: Sequence[Trial]) -> str:
     told = ", ".join(
         f"{share:.1%} at a ratio of {ratio}" for share, ratio in zip(shares, RATIOS, strict=True)
     )
-    return f"- {name}: of {survived.sum():,} lives that were not seen to fail, it replaces {told}"
+    # Foresight pays nothing for a censored life, even one that was about to fail.
+    failures = [replace(trial, held_out=[life for life in trial.held_out if life.failed]) for trial in trials]
+    found = outcomes(failures, fleet.maintenance)
+    return (
+        f"- {name}: of {survived.sum():,} lives that were not seen to fail, it replaces {told}. "
+        f"On the others alone, the excess at 10 is {found['advice'].rate / found['perfect'].rate - 1:.1%}"
+    )
 
 
 def plan_row(case: str) -> str:
