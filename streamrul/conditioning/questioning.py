@@ -152,9 +152,8 @@ def _is_news_after_a_wait(course: Record, age: float, value: float, spike: float
 @stage
 def _may_be_step(rule: Record, course: Record, sensor: Record, value: float, span: float) -> bool:
     margin = rule["direction"] * (value - rule["threshold"])
-    before = rule["direction"] * (course["level"] - rule["threshold"])
     is_young = course["seen"] < steps.YOUNG or rises_from_rest(course, value, span)
-    return not (margin >= 0.0 > before or is_coarse(sensor) or is_young)
+    return not ((rule["direction"] != 0.0 and margin >= 0.0) or is_coarse(sensor) or is_young)
 
 
 @stage

@@ -27,7 +27,7 @@ from streamrul.records import Flag
 
 _OUTLIER, _REPLACED = int(Flag.OUTLIER), int(Flag.REPLACED)
 _RESTORED_PROOF = 2  # readings
-_LONG_FAILURE = 30  # readings: after a jump that lasted so long, a return to new is a new part
+_LONG_FAILURE = 30  # readings: after a jump that lasted so long, a return that may be to new is a new part
 
 
 @stage
@@ -101,16 +101,23 @@ def _looks_renewed(rules: Rules, state: State, row: int, scaled: Array) -> bool:
     began_failed = wear["best"] >= 0.0 and wear["seen"] < steps.YOUNG
     if is_explained or began_failed or is_upheaval(state.startup[row, main], span_of(rule, wear)):
         return False
-    if (
-        jump["was_believed"]
-        and state.course[row, main]["seen"] < jump["readings_before"] + _LONG_FAILURE
-        and steps.is_on_old_course(
-            rule, jump, state.course[row, main], state.life[row]["age"], value + jump["offset"]
-        )
+    if _ends_excursion(
+        rule, jump, state.course[row, main], wear, state.life[row]["age"], value + jump["offset"]
     ):
         return False
     is_resting = is_at_rest(rule, wear, state.sensor[row, main], value, span_of(rule, wear))
     return not is_resting and reads_as_new_parts_did(rule, wear, value, noise)
+
+
+@stage
+def _ends_excursion(
+    rule: Record, jump: Record, course: Record, wear: Record, age: float, value: float
+) -> bool:
+    if not (jump["was_believed"] and steps.is_on_old_course(rule, jump, course, age, value)):
+        return False
+    is_brief = course["seen"] < jump["readings_before"] + _LONG_FAILURE
+    new = rule["threshold"] + rule["direction"] * wear["best"]
+    return bool(is_brief or steps.is_worn_as_before(jump, age, value, new))
 
 
 @stage

@@ -35,6 +35,7 @@ JUMP = np.dtype(
         ("left_at", "f8"),
         ("left_level", "f8"),
         ("left_slope", "f8"),
+        ("left_scatter", "f8"),
         ("readings_before", "i8"),
         ("returns", "i8"),
     ]
@@ -114,7 +115,7 @@ def is_step(rule: Record, jump: Record, noise: float) -> bool:
 def remember(jump: Record, course: Record, size: float, believed: bool) -> None:
     jump["size"], jump["was_believed"], jump["returns"], jump["run"] = size, believed, 0, 0
     jump["left_at"], jump["left_level"], jump["left_slope"] = course["age"], course["level"], course["slope"]
-    jump["readings_before"] = course["seen"]
+    jump["left_scatter"], jump["readings_before"] = course["scatter"], course["seen"]
 
 
 @stage
@@ -220,6 +221,13 @@ def is_on_old_course(rule: Record, jump: Record, course: Record, age: float, val
 
 
 @stage
+def is_worn_as_before(jump: Record, age: float, value: float, new: float) -> bool:
+    """Whether the old course can be told from a new part's, and this reading is nearer to it."""
+    old = _on_old_course(jump, age)
+    return bool(abs(old - new) > max(_SIGNIFICANT * jump["left_scatter"], 2.0 * abs(value - old)))
+
+
+@stage
 def looks_returned(rule: Record, jump: Record, course: Record, age: float, value: float) -> bool:
     """Counts the run for `has_returned`."""
     jump["returns"] = jump["returns"] + 1 if is_on_old_course(rule, jump, course, age, value) else 0
@@ -230,7 +238,7 @@ def looks_returned(rule: Record, jump: Record, course: Record, age: float, value
 def remember_believed(jump: Record, course: Record, age: float, value: float) -> None:
     """An excursion in stages is taken back whole."""
     size, is_recent = value - expected_at(course, age), course["seen"] < jump["readings_before"] + YOUNG
-    if jump["was_believed"] and is_recent and abs(size) < 2.0 * abs(jump["size"]):
+    if jump["was_believed"] and abs(size) < (2.0 if is_recent else _RETURNED) * abs(jump["size"]):
         whole = value - _on_old_course(jump, age)
         jump["size"] = whole if whole / jump["size"] > 1.0 else jump["size"]
     else:

@@ -91,7 +91,11 @@ def _has_dropped_out(rule: Record, sensor: Record) -> bool:
     if rule["says_running"]:
         return False
     if not math.isnan(rule["low"]):
-        return bool(max(rule["low"], -rule["high"]) > _CLEAR_OF_ZERO * (rule["high"] - rule["low"]))
+        clear = _CLEAR_OF_ZERO * (rule["high"] - rule["low"])
+        # Noise that straddles 0 and never repeats does not hit it, least of all in one leap.
+        is_fine = rule["low"] < 0.0 < rule["high"] and rule["repeat_share"] == 0.0
+        has_leapt = is_fine and not rule["is_condition"] and sensor["seen"] and abs(sensor["last"]) > clear
+        return bool(has_leapt or max(rule["low"], -rule["high"]) > clear)
     if rule["is_condition"]:
         return False
     if rule["is_raw"] and rule["direction"] * rule["threshold"] < 0.0 and sensor["seen"] < _FEWEST_SEEN:

@@ -34,6 +34,18 @@ def test_an_excursion_past_the_threshold_leaves_nothing_behind(length):
     assert like_left_out(wear, bad, bad[-1] + 4).status[92] == Status.FAILED
 
 
+@pytest.mark.parametrize("length", [12, 60])
+def test_a_wild_excursion_of_a_part_that_is_hardly_worn_is_no_replacement(length):
+    wear, bad = wearing(noise=0.02), np.arange(25, 25 + length)
+    wear[bad] = 8.5 + 6 * NOISE[bad]
+    like_left_out(wear, bad, bad[-1] + 8)
+
+
+def test_a_new_part_after_a_long_sudden_failure_is_a_replacement():
+    wear = np.concatenate([wearing(40), 8.5 + NOISE[:50], wearing(60, seed=1)])
+    assert run(wear).life[[89, 95, -1]].tolist() == [0, 1, 1]
+
+
 @pytest.mark.parametrize("level", [7.5, 12.0, 200.0])
 def test_a_sudden_failure_is_reported_at_once_and_stands(level):
     wear = wearing()
