@@ -24,11 +24,12 @@ def headline(decisions: Decisions) -> str:
 def terms_text(decisions: Decisions, unit: str) -> str:
     terms = decisions.terms
     notice = f" and {terms.notice:,g} {unit} of notice" if terms.notice else ""
+    lot = f"{_lot(decisions):,} {unit}" if _lot(decisions) > 1 else "unit"
     source = "Assumed, since the config has no `maintenance`: a" if decisions.is_assumed else "A"
     return (
         f"{source} planned replacement costs {terms.planned_cost:,.10g} and a failure "
         f"{terms.failure_cost:,.10g}, with a chance to act every {terms.every:,g} {unit}{notice}. "
-        f"Cost is per {_lot(decisions):,g} {unit} of life, and excess is over perfect foresight."
+        f"Cost is per {lot} of life, and excess is over perfect foresight."
     )
 
 
