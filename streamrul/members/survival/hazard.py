@@ -104,14 +104,15 @@ def _hazard_by_age(lives: Sequence[Life], step: float) -> tuple[Array, Array]:
     ages, smooth = predictive_hazard(lives)
     starts, ends = np.array([(life.first_seen, life.duration) for life in lives]).T
     failures = ends[[life.failed for life in lives]]
+    at_starts, at_ends = (np.asarray(np.interp(each, ages, smooth)) for each in (starts, ends))
     found = []
     for width in step * 2.0 ** np.arange(max(math.log2(ends.max() / step), 1.0)):
         if ends.max() / width > _MOST_CELLS:
             continue
         edges = width * np.arange(math.ceil(ends.max() / width) + 1)
         spent = np.interp(edges, ages, smooth)
-        expected = np.diff(_sum_up_to(np.interp(ends, ages, smooth), spent))
-        expected -= np.diff(_sum_up_to(np.interp(starts, ages, smooth), spent))
+        expected = np.diff(_sum_up_to(at_ends, spent))
+        expected -= np.diff(_sum_up_to(at_starts, spent))
         seen = np.diff(np.searchsorted(np.sort(failures), edges + 1e-9 * width))
         for strength in (1000.0, 10.0, 3.0, 1.0, 0.3, 0.1):
             shape, rate = strength + seen, strength + np.maximum(expected, 0.0)

@@ -61,7 +61,7 @@ def predictive_hazard(lives: Sequence[Life]) -> tuple[Array, Array]:
     box = np.array([[-8.0, 16.0], np.log(_SPREADS)])
     for _ in range(3):  # each grid closes in on the likely part of the last
         points = np.array(
-            [grid.ravel() for grid in np.meshgrid(*(np.linspace(*ends, _GRID) for ends in box))]
+            [grid.ravel() for grid in np.meshgrid(*(np.linspace(low, high, _GRID) for low, high in box))]
         )
         spread = np.exp(points[1])
         location = centre + points[0] * spread
