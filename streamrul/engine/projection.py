@@ -47,8 +47,9 @@ def _add_stops(
 ) -> float:
     """Returns the ratio of time stood to time run."""
     first_run = cycles[0, RUN] if use["cycles"] == 1 else 0.0
+    is_second = fleet.second_run.mean > 0.0 and use["cycles"] + stopped == 1
     run, stop = (
-        own_lengths(fleet.run, sums[RUN], max(use["run"], first_run)),
+        own_lengths(fleet.second_run if is_second else fleet.run, sums[RUN], max(use["run"], first_run)),
         own_lengths(fleet.stop, sums[STOP], 0.0),
     )
     ratio = stop.mean / run.mean if run.mean > 0.0 else 0.0

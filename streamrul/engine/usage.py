@@ -43,10 +43,11 @@ class FleetUse(NamedTuple):
 
     run: Lengths = Lengths()
     stop: Lengths = Lengths()
+    second_run: Lengths = Lengths()  # where no asset has stopped twice
 
     @classmethod
     def of(cls, stored: Array | None) -> "FleetUse":
-        return cls() if stored is None else cls(*(Lengths(*row) for row in stored.reshape(2, -1).tolist()))
+        return cls() if stored is None else cls(*(Lengths(*row) for row in stored.reshape(-1, 3).tolist()))
 
 
 @stage

@@ -195,7 +195,12 @@ def fleet_use(uses: Array, cycles: Array, sums: Array) -> FleetUse:
     # Runs that were seen only in part count too, or long ones would be missed.
     run = (cycles[:, :, RUN].sum() + uses["run"].sum()) / np.minimum(uses["cycles"], CYCLES).sum()
     stop = sums[:, STOP, COUNT] @ sums[:, STOP, MEAN] / stops
-    return FleetUse(_lengths(float(run), sums[:, RUN]), _lengths(float(stop), sums[:, STOP]))
+    use = FleetUse(_lengths(float(run), sums[:, RUN]), _lengths(float(stop), sums[:, STOP]))
+    if uses["cycles"].max() > 1:
+        return use
+    # As if a second stop were due just now, after all the running that has followed first ones.
+    wait = float(run + uses["run"][uses["cycles"] == 1].sum())
+    return use._replace(second_run=Lengths(wait, wait**2 / 2, wait**2 / 2))
 
 
 def _lengths(mean: float, sums: Array) -> Lengths:

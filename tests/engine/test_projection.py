@@ -11,6 +11,7 @@ from streamrul.engine.projection import project
 from streamrul.engine.usage import FleetUse, Lengths
 from streamrul.records import Flag
 from streamrul.ticks import Ticks
+from streamrul.training.stops import fleet_use
 
 HOURS = np.arange(24 * 70)
 
@@ -62,3 +63,10 @@ def test_a_new_asset_is_taken_to_stop_as_its_fleet_did_until_it_does_not():
 def test_one_long_lay_up_is_no_pattern():
     quantiles, _ = projected((HOURS < 150) | (HOURS > 700), 100.0)
     assert quantiles[720, MEDIAN] == pytest.approx(100) and quantiles[600, MEDIAN] > 200
+
+
+def test_where_each_asset_stopped_once_no_second_stop_is_added():
+    uses, cycles, sums = allocate(usage.LAYOUT, 30).values()
+    uses["cycles"], uses["run"], cycles[:, 0] = 1, 600, (400, 500)
+    quantiles, _ = projected((HOURS < 400) | (HOURS >= 900), 300.5, fleet_use(uses, cycles, sums))
+    assert quantiles[100, MEDIAN] > 350 and quantiles[1000, MEDIAN] == pytest.approx(300.5, rel=0.03)

@@ -40,7 +40,7 @@ def test_stops_are_found_and_lives_are_in_running_time(make):
     found = survey(FLEET, history(make))
     assert [life.duration for life in found.segmented.lives] == [199] * 6
     assert found.segmented.elapsed == [295] * 6
-    run, stop = FleetUse.of(found.arrays["running/use"])
+    run, stop, _ = FleetUse.of(found.arrays["running/use"])
     assert (run.mean, stop.mean) == pytest.approx((16, 8), rel=0.05)
     assert "72 stops took 33% of the time; ages are in running time" in found.summary["found"]
     assert not found.summary["doubts"]
