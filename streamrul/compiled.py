@@ -1,20 +1,18 @@
 """The one way kernels are compiled."""
 
-import logging
-import os
 from collections.abc import Callable
-from contextlib import ExitStack, suppress
-from functools import cache
 from typing import Any, TypeVar, cast
 
 import numba
+
+from streamrul.kernel_cache import KernelCache
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
 # NumPy's error model turns a division by zero into inf or NaN, so one asset's values never abort a batch.
 # Inlining keeps restarts exact: otherwise a call reaches one copy of its callee when freshly compiled and
 # another when loaded from the cache, and the two may order their sums differently.
-_OPTIONS: dict[str, Any] = {"cache": True, "nogil": True, "error_model": "numpy", "forceinline": True}
+_OPTIONS: dict[str, Any] = {"nogil": True, "error_model": "numpy", "forceinline": True}
 _OPTIONS["_nrt"] = True  # left unsaid, it is inherited from whoever calls first
 
 
@@ -38,39 +36,6 @@ def vector_kernel(function: Function) -> Function:
 
 def _compile(function: Function, **options: Any) -> Function:
     dispatcher = numba.njit(**_OPTIONS | options)(function)
-    store = getattr(dispatcher, "_cache", None)
-    if store is not None:
-        load, save = store.load_overload, store.save_overload
-
-        def load_or_announce(*arguments: Any) -> Any:
-            with _lock(store.cache_path):
-                found = load(*arguments)
-            if found is None:
-                _announce()
-            return found
-
-        def save_alone(*arguments: Any) -> None:
-            with _lock(store.cache_path):
-                save(*arguments)
-
-        store.load_overload, store.save_overload = load_or_announce, save_alone
+    if dispatcher is not function:  # as it is under NUMBA_DISABLE_JIT
+        dispatcher._cache = KernelCache(function)
     return cast(Function, dispatcher)
-
-
-def _lock(folder: str) -> ExitStack:
-    """Numba numbers a function's cache files unlocked, so two processes can swap each other's code."""
-    held = ExitStack()
-    with suppress(OSError, ImportError):
-        import fcntl
-
-        descriptor = os.open(folder, os.O_RDONLY)
-        held.callback(os.close, descriptor)
-        fcntl.flock(descriptor, fcntl.LOCK_EX)
-    return held
-
-
-@cache
-def _announce() -> None:
-    logging.getLogger("streamrul").warning(
-        "compiling kernels for this machine; this happens once and can take a minute"
-    )
