@@ -1,1 +1,5 @@
-"""From Kafka messages to readings. `decoder` is the way in."""
+"""From Kafka messages to readings."""
+
+from streamrul.formats.messages.decoder import MessageDecoder
+
+__all__ = ["MessageDecoder"]
