@@ -10,6 +10,7 @@ from streamrul.conditioning import steps
 from streamrul.conditioning.lives import ENDED_BEFORE, end_life, open_life
 from streamrul.conditioning.questioning import is_at_rest
 from streamrul.conditioning.replacement import (
+    has_dropped,
     is_replaced,
     is_well_worn,
     is_worn_out,
@@ -95,8 +96,11 @@ def _looks_renewed(rules: Rules, state: State, row: int, scaled: Array) -> bool:
     main = rules.indicator
     rule, wear, jump = rules.channels[main], state.wear[row, main], state.jump[row, main]
     value, noise = scaled[main], state.hampel[row, main]["noise"]
-    if not (is_well_worn(wear) and reads_as_new(wear, _margin(rules, state, row, scaled), noise)):
+    margin = _margin(rules, state, row, scaled)
+    if not (is_well_worn(wear) and reads_as_new(wear, margin, noise)):
         return False
+    if not has_dropped(wear, margin + rule["direction"] * jump["unexplained"], noise):
+        return False  # it reads so only by an old step
     is_explained = jump["free"] > 0 or (jump["measuring"] and jump["unexplained"] == 0.0)  # by an event
     began_failed = wear["best"] >= 0.0 and wear["seen"] < steps.YOUNG
     if is_explained or began_failed or is_upheaval(state.startup[row, main], span_of(rule, wear)):

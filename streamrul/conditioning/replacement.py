@@ -30,10 +30,12 @@ def is_worn_out(wear: Record, noise: float) -> bool:
 @kernel
 def reads_as_new(wear: Record, margin: float, noise: float) -> bool:
     worn = wear["level"] - wear["best"]
-    return bool(
-        margin < min(wear["best"] + _LIKE_NEW * worn, 0.0)
-        and wear["level"] - margin > max(_CLEAR_DROP * noise, _LEAST_DROP * abs(margin))
-    )
+    return bool(margin < min(wear["best"] + _LIKE_NEW * worn, 0.0) and has_dropped(wear, margin, noise))
+
+
+@kernel
+def has_dropped(wear: Record, margin: float, noise: float) -> bool:
+    return bool(wear["level"] - margin > max(_CLEAR_DROP * noise, _LEAST_DROP * abs(margin)))
 
 
 @kernel

@@ -61,6 +61,12 @@ def test_a_replacement_that_was_none_gives_the_life_back(length):
     assert like_left_out(wear, bad, bad[-1] + 4).life[113] == 1
 
 
+def test_an_early_step_down_is_no_replacement_once_the_part_has_worn():
+    wear = np.concatenate([wearing(), wearing(40, seed=1)])
+    wear[35:] -= 1.5
+    assert run(wear).life[[179, 186]].tolist() == [0, 1]
+
+
 def test_a_life_that_ended_twice_is_history_once_and_whole():
     wear, events = wearing(), np.zeros(180)
     wear[110:120], events[-1] = 1.0 + NOISE[:10], Event.FAILURE
