@@ -45,6 +45,7 @@ class Fault(IntEnum):
     IMPLAUSIBLE = 3
     FROZEN = 4
     STEP = 5
+    SILENT = 6
 
 
 class Status(IntEnum):

@@ -11,11 +11,14 @@ from streamrul.conditioning.state import State
 from streamrul.conditioning.stops import follow_condition, has_collapsed, is_in_ranges
 from streamrul.conditioning.trust import (
     IMPLAUSIBLE,
+    SILENT,
     TRUSTED,
     is_clear_change,
     is_coarse,
+    is_silent,
     judge_repeats,
     judge_value,
+    note_offer,
     note_value,
 )
 
@@ -66,8 +69,14 @@ def screen(rules: Rules, state: State, row: int, values: Array, stopped: bool) -
     """Set each sensor's fault, and leave in `values` only what may be used."""
     most_offered = 0
     for at in range(len(values)):
-        state.sensor[row, at]["offered"] += not math.isnan(values[at])
-        most_offered = max(most_offered, state.sensor[row, at]["offered"])
+        sensor = state.sensor[row, at]
+        if not math.isnan(values[at]):
+            note_offer(sensor)
+        elif not stopped:
+            sensor["missed"] += 1
+            if is_silent(rules.channels[at], sensor, state.life[row]["readings"]):
+                sensor["fault"] = SILENT
+        most_offered = max(most_offered, sensor["offered"])
     for at in range(len(values)):
         rule, sensor, value = rules.channels[at], state.sensor[row, at], values[at]
         if math.isnan(value):

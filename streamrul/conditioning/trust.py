@@ -12,6 +12,8 @@ SENSOR = np.dtype(
     [
         ("fault", "i8"),
         ("offered", "i8"),  # readings that had a value for it
+        ("missed", "i8"),  # readings of the running asset since the last of those
+        ("most_missed", "i8"),
         ("seen", "i8"),  # plausible values, but for repeats in doubt
         ("repeats", "i8"),  # of those, the ones equal to the one before
         ("run", "i8"),  # repeats in a row, now
@@ -26,7 +28,7 @@ SENSOR = np.dtype(
     ]
 )
 """It outlasts a life, as the sensor does."""
-TRUSTED, MARKED_BAD, OUT_OF_RANGE, IMPLAUSIBLE, FROZEN, STEP = map(int, Fault)
+TRUSTED, MARKED_BAD, OUT_OF_RANGE, IMPLAUSIBLE, FROZEN, STEP, SILENT = map(int, Fault)
 
 # What loggers and PLCs write for "no value", with either sign: nines, and the ends of their integers.
 SENTINELS = np.array(
@@ -48,6 +50,7 @@ _DOUBTFUL, PROVEN = 1e-3, 1e-6  # chances of a run of repeats: it is set aside, 
 _RUN_MARGIN = 3  # times the longest run so far, since the runs of a deadband are not by chance
 _NOISY_REVERSALS = 8
 COARSE_SHARE = 0.3  # of repeats
+_FEWEST_MISSED, _MISSED_SHARE = 16, 0.05  # a silence is so many readings, and so much of the life's
 
 
 @stage
@@ -163,6 +166,19 @@ def _chance_of_run(rule: Record, sensor: Record) -> float:
 def judge_repeats(chance: float) -> tuple[int, bool]:
     """The fault, and whether the value may be used."""
     return FROZEN if chance < PROVEN else TRUSTED, chance >= _DOUBTFUL
+
+
+@stage
+def note_offer(sensor: Record) -> None:
+    sensor["most_missed"] = max(sensor["most_missed"], sensor["missed"])
+    sensor["offered"], sensor["missed"] = sensor["offered"] + 1, 0
+
+
+@stage
+def is_silent(rule: Record, sensor: Record, readings: int) -> bool:
+    """Only a signal with a threshold is sure to be missed. Others may be sent when there is news."""
+    longest = max(_FEWEST_MISSED, _RUN_MARGIN * sensor["most_missed"], _MISSED_SHARE * readings)
+    return bool(rule["direction"] != 0.0 and sensor["offered"] > _FEWEST_SEEN and sensor["missed"] > longest)
 
 
 @stage

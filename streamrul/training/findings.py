@@ -17,6 +17,7 @@ _FAULTS = {
     Fault.IMPLAUSIBLE: "implausible",
     Fault.FROZEN: "frozen",
     Fault.STEP: "corrected for a step",
+    Fault.SILENT: "missing for long",
 }
 
 

@@ -5,7 +5,7 @@ from streamrul.engine.engine import Engine
 from streamrul.errors import InputError
 from streamrul.records import MARKED_BAD, Event, Fault, Flag, Readings, Status
 from streamrul.training.fit import fit_fleet
-from tests.conditioning.plant import median, run, wearing
+from tests.conditioning.plant import median, run, wearing, with_load
 from tests.fleets import make_fleet, series
 
 COUNTS = {"wear": {"fails_above": 7}, "errors": {}}
@@ -121,3 +121,17 @@ def test_the_spike_filter_leaves_counts_and_rare_warnings_alone():
         readings = Readings.of(["a"] * 180, np.arange(180), np.column_stack([wearing(), signal]))
         conditioned = Engine(make_fleet(signals=COUNTS)).condition(readings)[0]
         assert conditioned.ticks.values[:, 1].tolist() == signal.tolist() and not conditioned.faults.any()
+
+
+def test_a_sensor_that_falls_silent_is_named_and_the_rul_counts_down():
+    wear = wearing()
+    wear[80:170] = np.nan
+    updates = Engine(make_fleet()).step(with_load(wear, np.random.default_rng(0).normal(100, 1, 180)))
+    assert np.flatnonzero(faults(updates) == Fault.SILENT).tolist() == list(range(96, 170))
+    np.testing.assert_allclose(median(updates)[95] - median(updates)[150], 55, atol=0.5)
+
+
+def test_a_sparse_signal_is_not_silent_between_its_readings():
+    wear = np.where(np.arange(180) % 30, np.nan, wearing())
+    load = np.random.default_rng(0).normal(100, 1, 180)
+    assert not faults(Engine(make_fleet()).step(with_load(wear, load))).any()

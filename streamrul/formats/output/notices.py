@@ -25,6 +25,7 @@ _FAULTS = {
     "out_of_range": "it reads outside its valid range",
     "implausible": "its readings are implausible",
     "frozen": "it is frozen",
+    "silent": "it has fallen silent",
     "step": "its readings have stepped",
 }
 
