@@ -3,7 +3,7 @@
 import polars as pl
 
 from benchmarks.papers.tables import table
-from benchmarks.speed.report import rough, section
+from benchmarks.speed.report import measure, rough, section
 from benchmarks.speed.rig import Rig, Throughput, our_daemon, peer
 from benchmarks.speed.workloads import FILTER, keyed
 from streamrul_simulators import simulate
@@ -21,14 +21,14 @@ def run() -> str:
     first, rest = frame.filter(minute < _WARM_UP_MINUTES), frame.filter(minute >= _WARM_UP_MINUTES)
     warm_up, timed, outputs = keyed(first), keyed(rest), rest.n_unique(["asset", minute.alias("minute")])
 
-    def measure(rig: Rig) -> Throughput:
+    def time_on(rig: Rig) -> Throughput:
         rig.feed(warm_up, assets * (_WARM_UP_MINUTES - 1))
         return rig.time_backlog(timed, outputs)
 
     with our_daemon(FILTER) as rig:
-        ours = measure(rig)
+        ours = time_on(rig)
     with peer("plain", "aiokafka_average.py") as rig:
-        bare = measure(rig)
+        bare = time_on(rig)
     rows = [
         ["Bare aiokafka with orjson: each minute's mean, no stored state", rough(bare.rate)],
         ["streamrul, filter preset", rough(ours.rate)],

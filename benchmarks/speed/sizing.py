@@ -29,7 +29,8 @@ def run() -> str:
         daemons = max(math.ceil(_HEADROOM * cores), math.ceil(assets / FLEETS[-1]))
         memory = daemons * large.resident_bytes[0] + (assets - daemons * FLEETS[0]) * asset_bytes
         traffic = (
-            f"{assets * size / 1e6:.2g}" for size in (reading_bytes, update_bytes, measured.state_bytes)
+            f"{float(f'{assets * size / 1e6:.2g}'):g}"
+            for size in (reading_bytes, update_bytes, measured.state_bytes)
         )
         basis = "measured" if assets in (FLEETS[0], FLEETS[-1]) else "projected"
         rows.append([f"{assets:,}", f"{cores:.2g}", f"{memory / 1e9:.1f}", daemons, *traffic, basis])
