@@ -164,7 +164,8 @@ def test_every_dashboard_query_has_data_and_failing_assets_raise_alerts(stack):
 
     # The rules' own cases feed them made-up series, so a misspelt name would pass there.
     in_rules = {name for rule in alert_rules() for name in re.findall(r"streamrul_\w+", rule["expr"])}
-    assert in_rules <= prometheus.ask("metadata").keys()
+    # The bad reading is sent last, and may miss the scrape that raised the alerts.
+    wait_until(lambda: in_rules <= prometheus.ask("metadata").keys(), "every rule's metric", interval=0.2)
     unanswered = [
         *dashboard_queries(),
         *in_rules - {"streamrul_partition_unserved"},
