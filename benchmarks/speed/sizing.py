@@ -6,7 +6,7 @@ import numpy as np
 
 from benchmarks.papers.tables import table
 from benchmarks.speed.daemon import ours
-from benchmarks.speed.report import section
+from benchmarks.speed.report import rough, section
 from benchmarks.speed.scale import FLEETS, large_fleet
 from benchmarks.speed.workloads import FUEL_CELL, keyed, stacks
 from streamrul.engine.engine import Engine
@@ -28,10 +28,7 @@ def run() -> str:
         cores = assets / measured.throughput.rate
         daemons = max(math.ceil(_HEADROOM * cores), math.ceil(assets / FLEETS[-1]))
         memory = daemons * large.resident_bytes[0] + (assets - daemons * FLEETS[0]) * asset_bytes
-        traffic = (
-            f"{float(f'{assets * size / 1e6:.2g}'):g}"
-            for size in (reading_bytes, update_bytes, measured.state_bytes)
-        )
+        traffic = (rough(assets * size / 1e6) for size in (reading_bytes, update_bytes, measured.state_bytes))
         basis = "measured" if assets in (FLEETS[0], FLEETS[-1]) else "projected"
         rows.append([f"{assets:,}", f"{cores:.2g}", f"{memory / 1e9:.1f}", daemons, *traffic, basis])
     header = [
