@@ -5,7 +5,7 @@ import math
 
 import numpy as np
 
-from streamrul.compiled import kernel
+from streamrul.compiled import stage
 
 
 def text_key(text: str) -> int:
@@ -13,7 +13,7 @@ def text_key(text: str) -> int:
     return int.from_bytes(hashlib.blake2b(text.encode(errors="replace"), digest_size=8).digest(), "little")
 
 
-@kernel
+@stage
 def mix(key: int | np.uint64, counter: int | np.uint64) -> np.uint64:
     """The `counter`-th output of the SplitMix64 stream seeded with `key`; also a new key."""
     bits = np.uint64(key) + (np.uint64(counter) + np.uint64(1)) * np.uint64(0x9E3779B97F4A7C15)
@@ -22,13 +22,13 @@ def mix(key: int | np.uint64, counter: int | np.uint64) -> np.uint64:
     return bits ^ (bits >> np.uint64(31))
 
 
-@kernel
+@stage
 def uniform(key: int | np.uint64, counter: int) -> float:
     """Uniform on the open interval (0, 1)."""
     return (float(mix(key, counter) >> np.uint64(12)) + 0.5) * 2.0**-52
 
 
-@kernel
+@stage
 def normal(key: int | np.uint64, counter: int) -> float:
     stream = mix(key, counter)
     return math.sqrt(-2.0 * math.log(uniform(stream, 0))) * math.cos(2.0 * math.pi * uniform(stream, 1))

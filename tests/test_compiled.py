@@ -54,4 +54,4 @@ def test_an_upgrade_of_another_file_is_not_hidden_by_the_cache(tmp_path):
         )
         return int(done.stdout), "compiling kernels" in done.stderr, len(list(kernels.rglob("*.nbc")))
 
-    assert [run(1), run(1), run(2)] == [(1, True, 2), (1, False, 2), (2, True, 2)]
+    assert [run(1), run(1), run(2)] == [(1, True, 1), (1, False, 1), (2, True, 1)]

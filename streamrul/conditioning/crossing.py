@@ -5,7 +5,7 @@ import math
 import numpy as np
 
 from streamrul.arrays import Record
-from streamrul.compiled import kernel
+from streamrul.compiled import stage
 
 # In noise deviations: a crossing takes three readings or more, and twelve at the threshold itself.
 _LEAST_PER_READING, _MOST_PER_READING, _PROOF = 0.5, 2.5, 6.0
@@ -14,7 +14,7 @@ _LONGEST_STRIDE = 3.0  # times the usual climb: a greater step may be a spike
 _CLEAR_SHARE = 0.1  # of the span: how far back from the threshold readings must be to undo a crossing
 
 
-@kernel
+@stage
 def has_crossed(wear: Record, margin: float, noise: float, age: float) -> bool:
     """A CUSUM test on the unfiltered margin. Call it before `follow`."""
     score = margin / noise if noise > 0.0 else (np.inf if margin >= 0.0 else -np.inf)
@@ -33,7 +33,7 @@ def has_crossed(wear: Record, margin: float, noise: float, age: float) -> bool:
     return bool(continues or wear["evidence"] >= _PROOF)
 
 
-@kernel
+@stage
 def has_recovered(wear: Record, margin: float, noise: float, span: float) -> bool:
     """Whether the readings show that a crossing was false. Hovering about the threshold does not."""
     clear = -margin - _CLEAR_SHARE * span

@@ -5,7 +5,7 @@ import math
 import numpy as np
 
 from streamrul.arrays import Record
-from streamrul.compiled import kernel
+from streamrul.compiled import stage
 from streamrul.records import Event, Flag, Status
 
 LIFE = np.dtype(
@@ -64,7 +64,7 @@ _REPLACED, _STOPPED = int(Flag.REPLACED), int(Flag.STOPPED)
 LONG_AGO = 2**30  # readings
 
 
-@kernel
+@stage
 def open_life(life: Record, time: float, start: float) -> None:
     life["open"], life["step"], life["flags"] = 1, 0, 0
     life["readings"] = life["gaps"] = life["follows_counter"] = 0
@@ -74,7 +74,7 @@ def open_life(life: Record, time: float, start: float) -> None:
     life["onset"] = life["failed_at"] = life["old_clock"] = np.nan
 
 
-@kernel
+@stage
 def end_life(life: Record, mark: Record, ending: int, failed: bool, age: float) -> None:
     crossed = not math.isnan(life["failed_at"])
     mark["ending"], mark["ended_in_failure"] = ending, failed or crossed
@@ -83,7 +83,7 @@ def end_life(life: Record, mark: Record, ending: int, failed: bool, age: float) 
     life["number"] += 1
 
 
-@kernel
+@stage
 def mark_update(life: Record, mark: Record) -> None:
     """Describe the update that is due, and count it."""
     mark["life"], mark["seq"], mark["time"] = life["number"], life["seq"], life["time"]
@@ -100,7 +100,7 @@ def mark_update(life: Record, mark: Record) -> None:
     life["tick_time"], life["flags"], life["stood"] = life["time"], 0, 0.0
 
 
-@kernel
+@stage
 def end_by_event(life: Record, mark: Record, event: int, age: float) -> None:
     if event == _FAILURE:
         mark["status"], life["failed_at"] = _FAILED, np.nan  # the event knows better than the signal

@@ -5,7 +5,7 @@ import math
 import numpy as np
 
 from streamrul.arrays import Record
-from streamrul.compiled import kernel
+from streamrul.compiled import stage
 
 BLOCKS = np.dtype(
     [("index", "f8"), ("sum", "f8"), ("count", "f8"), ("earlier_mean", "f8"), ("earlier_count", "f8")]
@@ -16,12 +16,12 @@ _CLEAR = 2.0  # deviations by which the level must be past normal
 _FEWEST_READINGS, _SMOOTHED_READINGS = 3, 16  # the level's noise is that of a mean of at most so many
 
 
-@kernel
+@stage
 def clear_blocks(blocks: Record) -> None:
     blocks["sum"] = blocks["count"] = blocks["earlier_count"] = 0.0
 
 
-@kernel
+@stage
 def find_onset(
     blocks: Record,
     wear: Record,
@@ -37,7 +37,7 @@ def find_onset(
     return age if level_left_normal(wear, noises[1], normal) else np.nan
 
 
-@kernel
+@stage
 def window_rose(blocks: Record, margin: float, noise: float, age: float, window: float) -> bool:
     """At the end of each window: whether its mean lies significantly above that of the window before."""
     index = np.floor(age / window)
@@ -55,7 +55,7 @@ def window_rose(blocks: Record, margin: float, noise: float, age: float, window:
     return rose
 
 
-@kernel
+@stage
 def level_left_normal(wear: Record, noise: float, normal_margin: float) -> bool:
     """Past the configured normal level or, without one, a tenth of the way to the threshold."""
     if wear["seen"] < _FEWEST_READINGS:

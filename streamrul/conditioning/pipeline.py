@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from streamrul.arrays import Array, Record
-from streamrul.compiled import kernel, stage
+from streamrul.compiled import stage
 from streamrul.conditioning import steps
 from streamrul.conditioning.ageing import advance, rewind
 from streamrul.conditioning.lives import (
@@ -44,7 +44,7 @@ class Emitted(NamedTuple):
     faults: Array  # [tick, signal]: a `Fault`
 
 
-@kernel
+@stage
 def run(
     rules: Rules,
     scaling: Scaling,
@@ -209,7 +209,7 @@ def _note_work(rules: Rules, state: State, row: int, is_repair: bool, age: float
         begin_repair(state.repair[row], age)
 
 
-@kernel
+@stage
 def retrace(
     rules: Rules,
     scaling: Scaling,

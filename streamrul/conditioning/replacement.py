@@ -3,7 +3,7 @@
 import numpy as np
 
 from streamrul.arrays import Record
-from streamrul.compiled import kernel
+from streamrul.compiled import stage
 
 RENEWAL = np.dtype([("until", "f8"), ("drop", "f8"), ("least", "f8"), ("was_worn_out", "i8"), ("run", "i8")])
 """A detected replacement can be taken back up to the age `until`, by a jump that undoes its `drop`
@@ -18,7 +18,7 @@ _LEAST_DROP = 0.2  # of the way to the threshold, so that a quiet sensor's wobbl
 _AT_THRESHOLD_NOISE, _AT_THRESHOLD_SHARE = 3.0, 0.1  # within so many deviations, and so much of the way
 
 
-@kernel
+@stage
 def is_worn_out(wear: Record, noise: float) -> bool:
     """Whether the signal stands at its threshold, as far as its noise and its last step let one tell."""
     slack = min(
@@ -27,28 +27,28 @@ def is_worn_out(wear: Record, noise: float) -> bool:
     return bool(wear["seen"] >= _READINGS and wear["level"] + slack >= 0.0)
 
 
-@kernel
+@stage
 def reads_as_new(wear: Record, margin: float, noise: float) -> bool:
     worn = wear["level"] - wear["best"]
     return bool(margin < min(wear["best"] + _LIKE_NEW * worn, 0.0) and has_dropped(wear, margin, noise))
 
 
-@kernel
+@stage
 def has_dropped(wear: Record, margin: float, noise: float) -> bool:
     return bool(wear["level"] - margin > max(_CLEAR_DROP * noise, _LEAST_DROP * abs(margin)))
 
 
-@kernel
+@stage
 def is_well_worn(wear: Record) -> bool:
     return bool(wear["worn_run"] >= _READINGS)
 
 
-@kernel
+@stage
 def is_replaced(wear: Record, time: float, readings: int, tick: float) -> bool:
     return bool(wear["low_run"] >= readings and time - wear["low_since"] >= tick)
 
 
-@kernel
+@stage
 def reads_as_new_parts_did(rule: Record, wear: Record, value: float, noise: float) -> bool:
     """A drop to any other level is more likely the sensor's. Without a history, any level will do."""
     is_due = wear["level"] - wear["best"] > -_DUE * wear["best"]
@@ -56,7 +56,7 @@ def reads_as_new_parts_did(rule: Record, wear: Record, value: float, noise: floa
     return bool(is_due or not (value < rule["new_low"] - slack or value > rule["new_high"] + slack))
 
 
-@kernel
+@stage
 def keep_open(renewal: Record, wear: Record, margin: float, duration: float) -> None:
     """Call it before the old life's wear is cleared."""
     renewal["was_worn_out"] = wear["level"] - wear["best"] > -_DUE * wear["best"]
@@ -65,7 +65,7 @@ def keep_open(renewal: Record, wear: Record, margin: float, duration: float) -> 
     renewal["drop"], renewal["run"] = wear["level"] - margin, 0
 
 
-@kernel
+@stage
 def looks_restored(renewal: Record, wear: Record, margin: float, noise: float, age: float) -> bool:
     """True while the signal has jumped back by as much as it dropped. Counts the run."""
     drop = renewal["drop"]

@@ -3,7 +3,7 @@
 import numpy as np
 
 from streamrul.arrays import Array, Record
-from streamrul.compiled import kernel, stage
+from streamrul.compiled import stage
 from streamrul.randomness import mix
 from streamrul.ticks import Ticks
 
@@ -21,21 +21,21 @@ CHANNEL = np.dtype(
 _ROUNDING = 0.01  # of a tick: a time written with few digits may fall just short of its multiple
 
 
-@kernel
+@stage
 def clear_channel(channel: Record) -> None:
     channel["held"] = np.nan
     channel["sum"] = channel["count"] = channel["raw_sum"] = channel["raw_count"] = 0.0
     channel["baseline_sum"] = channel["baseline_count"] = 0.0
 
 
-@kernel
+@stage
 def add_value(channel: Record, value: float) -> None:
     channel["held"] = value
     channel["sum"] += value
     channel["count"] += 1.0
 
 
-@kernel
+@stage
 def add_raw(channel: Record, raw: float, is_spike: bool, average: bool) -> None:
     """The value as measured, which the trace keeps."""
     if not average:
@@ -45,7 +45,7 @@ def add_raw(channel: Record, raw: float, is_spike: bool, average: bool) -> None:
         channel["raw_count"] += 1.0
 
 
-@kernel
+@stage
 def is_due(previous: float, time: float, tick: float) -> bool:
     """A tick falls on the first reading at or after each multiple of `tick`."""
     return bool(tick == 0.0 or np.floor(time / tick + _ROUNDING) > np.floor(previous / tick + _ROUNDING))

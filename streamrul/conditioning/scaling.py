@@ -7,7 +7,7 @@ import numpy as np
 
 from streamrul.arrays import Array, Record
 from streamrul.channels import Channel, Context
-from streamrul.compiled import kernel, stage
+from streamrul.compiled import stage
 from streamrul.config.fleet import Fleet
 from streamrul.records import LARGEST_VALUE
 
@@ -106,7 +106,7 @@ def scale_reading(
         scaled[signal] = value if abs(value) < LARGEST_VALUE else np.nan
 
 
-@kernel
+@stage
 def _relative(channel: Record, value: float, trust: float) -> float:
     """As a multiple of the asset's new value: the fleet's, corrected by its own first readings."""
     count, (low, high) = channel["baseline_count"], _PLAUSIBLE_START

@@ -5,7 +5,7 @@ import math
 import numpy as np
 
 from streamrul.arrays import Array, Record
-from streamrul.compiled import kernel, stage
+from streamrul.compiled import stage
 
 HAMPEL = np.dtype(
     [("seen", "i8"), ("run", "i8"), ("noise", "f8"), ("previous", "f8"), ("change", "f8"), ("accepted", "f8")]
@@ -19,7 +19,7 @@ _NOISE_CAP = 5.0  # times the noise so far: what one spike may count as
 LEAST_SPIKE = 0.01  # of the way from new to the threshold
 
 
-@kernel
+@stage
 def clear_filter(state: Record) -> None:
     state["seen"] = state["run"] = 0
     state["noise"] = 0.0
@@ -70,7 +70,7 @@ def hampel(
     return value
 
 
-@kernel
+@stage
 def _track_noise(state: Record, value: float) -> None:
     """Second differences see the noise and not the trend."""
     seen = state["seen"]

@@ -6,7 +6,7 @@ Values here are margins: direction * (value - threshold), so wear always rises a
 import numpy as np
 
 from streamrul.arrays import Record
-from streamrul.compiled import kernel
+from streamrul.compiled import stage
 
 WEAR = np.dtype(
     [
@@ -29,13 +29,13 @@ _LEVEL_PRECISION = 0.02  # of the way from new to the threshold: noise below thi
 _LEAST_GAIN, _CLIMB_GAIN = 0.05, 0.25  # the level remembers up to 20 readings, and the climb 4
 
 
-@kernel
+@stage
 def clear_wear(wear: Record) -> None:
     wear["seen"] = wear["worn_run"] = wear["low_run"] = wear["has_jumped"] = 0
     wear["climb"] = wear["evidence"] = wear["recovery"] = 0.0
 
 
-@kernel
+@stage
 def follow(wear: Record, margin: float, noise: float) -> None:
     """Smooth only as much as the noise asks for."""
     seen = wear["seen"]
@@ -52,7 +52,7 @@ def follow(wear: Record, margin: float, noise: float) -> None:
     wear["previous"], wear["seen"], wear["has_jumped"] = margin, seen + 1, 0
 
 
-@kernel
+@stage
 def move_wear(wear: Record, margin: float) -> None:
     """The signal has truly jumped, which says nothing of its climb."""
     wear["level"] = wear["previous"] = margin

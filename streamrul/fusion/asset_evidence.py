@@ -12,7 +12,7 @@ import numpy as np
 
 from streamrul.arrays import Array, Arrays, Layout, allocate, prefixed, section
 from streamrul.channels import Context
-from streamrul.compiled import kernel
+from streamrul.compiled import stage
 from streamrul.config.fleet import Fusion
 from streamrul.distributions import MEDIAN
 from streamrul.fusion.base import Weigher
@@ -121,7 +121,7 @@ def _learn_gains(
     return gains, shared
 
 
-@kernel
+@stage
 def _weigh(
     gains: Array,
     shared: Array,

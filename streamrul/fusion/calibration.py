@@ -10,7 +10,7 @@ from collections.abc import Callable
 import numpy as np
 
 from streamrul.arrays import Array
-from streamrul.compiled import kernel
+from streamrul.compiled import stage
 from streamrul.distributions import LEVELS, LOW, MEDIAN, NORMAL_SCORES
 from streamrul.fusion.pooling import TINY_SHARE
 from streamrul.fusion.samples import Samples, effective_lives, kaplan_meier
@@ -94,7 +94,7 @@ def learn_lean(fused: Array, error_of: Callable[[Array], float]) -> float:
     return min(_LEANS, key=error)
 
 
-@kernel
+@stage
 def lean_early(lean: float, fused: Array) -> None:
     """Move the median and p25 towards p10, in logs."""
     for tick in range(len(fused)):
@@ -105,7 +105,7 @@ def lean_early(lean: float, fused: Array) -> None:
                 fused[tick, level] = low * (fused[tick, level] / low) ** (1.0 - share)
 
 
-@kernel
+@stage
 def calibrate(factors: Array, age: Array, horizon: Array, fused: Array) -> None:
     stages = len(factors)
     for tick in range(len(age)):

@@ -12,7 +12,7 @@ import numpy as np
 
 from streamrul.arrays import Array, Arrays, Layout
 from streamrul.channels import Context
-from streamrul.compiled import kernel
+from streamrul.compiled import kernel, stage
 from streamrul.config.fleet import Fusion
 from streamrul.distributions import MEDIAN
 from streamrul.errors import CannotLearn
@@ -161,7 +161,7 @@ def _step(
             )
 
 
-@kernel
+@stage
 def _measure_distances(recent: Array, signals: Array, cell: int, distances: Array) -> None:
     """Eq. 9, squared. A life with no value where the asset has one comes last."""
     for life in range(len(distances)):
@@ -174,7 +174,7 @@ def _measure_distances(recent: Array, signals: Array, cell: int, distances: Arra
                 distances[life] += squared if squared < np.float32(1e30) else np.float32(1e30)
 
 
-@kernel
+@stage
 def _judge(distances: Array, errors: Array, neighbours: int) -> tuple[float, float, float]:
     """The mean absolute error (Eq. 10), mean error (Eq. 12) and largest error on the nearest lives."""
     for life in range(len(distances)):

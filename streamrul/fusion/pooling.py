@@ -5,7 +5,7 @@ import math
 import numpy as np
 
 from streamrul.arrays import Array
-from streamrul.compiled import kernel
+from streamrul.compiled import kernel, stage
 from streamrul.distributions import LEVELS, MEDIAN, probability_within
 
 POOLS = ("linear", "average", "geometric")
@@ -73,7 +73,7 @@ def pool(kind: int, quantiles: Array, weights: Array, bias: Array, horizon: Arra
     return fused
 
 
-@kernel
+@stage
 def _normalise(quantiles: Array, weights: Array, bias: Array, tick: int) -> bool:
     total, speakers = 0.0, 0
     for member in range(weights.shape[1]):
@@ -92,7 +92,7 @@ def _normalise(quantiles: Array, weights: Array, bias: Array, tick: int) -> bool
     return speakers > 0
 
 
-@kernel
+@stage
 def _knots(quantiles: Array, shift: float, knots: Array) -> None:
     for level in range(len(LEVELS)):
         knots[level + 1] = max(quantiles[level] - shift, 0.0)
@@ -100,7 +100,7 @@ def _knots(quantiles: Array, shift: float, knots: Array) -> None:
     knots[-1] = knots[-2] + _TAIL * (knots[-2] - knots[-3])
 
 
-@kernel
+@stage
 def _mixture_quantiles(knots: Array, weights: Array, cursor: Array, fused: Array) -> None:
     """The linear opinion pool: sweep all members' knots in order, adding up probability."""
     last = len(_KNOT_LEVELS)

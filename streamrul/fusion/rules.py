@@ -3,7 +3,7 @@
 import math
 
 from streamrul.arrays import Array
-from streamrul.compiled import kernel
+from streamrul.compiled import stage
 from streamrul.config.fleet import Fusion
 from streamrul.errors import InputError
 
@@ -21,7 +21,7 @@ def rule_of(settings: Fusion, default: int) -> int:
     return RULES.index(settings.rule)
 
 
-@kernel
+@stage
 def weigh(rule: int, errors: Array, worst: float, weights: Array) -> None:
     """Write each member's weight, not yet scaled to sum to 1.
 

@@ -11,7 +11,7 @@ import numpy as np
 
 from streamrul.arrays import Array, Arrays
 from streamrul.channels import Context
-from streamrul.compiled import kernel
+from streamrul.compiled import stage
 from streamrul.config.fleet import Fusion
 from streamrul.distributions import MEDIAN
 from streamrul.fusion.base import Weigher
@@ -107,7 +107,7 @@ def _weights(rule: str, errors: Array, nearness: Array) -> Array:
     return weights
 
 
-@kernel
+@stage
 def _interpolate(
     overall: Array,
     lengths: Array,

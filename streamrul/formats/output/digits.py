@@ -5,7 +5,7 @@ import math
 import numpy as np
 
 from streamrul.arrays import Array
-from streamrul.compiled import kernel
+from streamrul.compiled import stage
 from streamrul.formats.times import FIRST_SECOND, LAST_SECOND
 
 _SMALLEST, _LARGEST = -30, 300  # exponents; anything smaller is written as 0
@@ -15,7 +15,7 @@ _ZERO, _POINT, _MINUS, _COLON = b"0.-:"
 _TEN = np.uint64(10)
 
 
-@kernel
+@stage
 def write_digits(out: Array, at: int, number: int, width: int) -> int:
     """Exactly `width` digits of a number that is not negative."""
     rest = np.uint64(number)
@@ -25,7 +25,7 @@ def write_digits(out: Array, at: int, number: int, width: int) -> int:
     return at + width
 
 
-@kernel
+@stage
 def write_whole(out: Array, at: int, number: int) -> int:
     width, limit = 1, 10
     while width < 18 and number >= limit:
@@ -33,7 +33,7 @@ def write_whole(out: Array, at: int, number: int) -> int:
     return write_digits(out, at, number, width)
 
 
-@kernel
+@stage
 def write_figure(out: Array, at: int, figure: float) -> int:
     """Six significant digits, in at most 16 bytes; null for NaN. Rounding never swaps two figures."""
     size = abs(figure)
@@ -79,7 +79,7 @@ def write_figure(out: Array, at: int, figure: float) -> int:
     return at
 
 
-@kernel
+@stage
 def write_instant(out: Array, at: int, seconds: float) -> int:
     """ISO 8601 in UTC, in at most 24 bytes, with milliseconds where there are any."""
     milliseconds = math.floor(min(max(seconds, FIRST_SECOND), LAST_SECOND) * 1000.0 + 0.5)

@@ -16,7 +16,7 @@ def knots_of(values: Array, count: int) -> Array:
     return np.asarray(np.quantile(values, np.linspace(0.02, 0.98, count)) + 1e-6 * np.arange(count))
 
 
-@kernel
+@stage
 def locate(knots: Array, value: float) -> tuple[int, float]:
     """The cell that holds the value, and how far through it; the ends hold beyond the knots."""
     cell = 0

@@ -12,7 +12,7 @@ import numpy as np
 
 from streamrul.arrays import Array, Arrays, Layout, allocate
 from streamrul.channels import Context
-from streamrul.compiled import kernel, vector_kernel
+from streamrul.compiled import stage, vector_stage
 from streamrul.errors import CannotLearn
 from streamrul.history import Life
 from streamrul.ticks import Ticks
@@ -83,7 +83,7 @@ def learn_library(window: Window, lives: Sequence[Life]) -> tuple[Library, list[
     return Library(np.ascontiguousarray(np.concatenate(parts, axis=1)), starts), closing
 
 
-@kernel
+@stage
 def _record(
     window: Window, pattern: Array, open_slot: Array, ticks: Ticks, series: Array, closing: Array
 ) -> int:
@@ -97,7 +97,7 @@ def _record(
     return count
 
 
-@kernel
+@stage
 def advance(window: Window, pattern: Array, open_slot: Array, ticks: Ticks, tick: int) -> int:
     """Take in one tick. Returns how many slots closed: all at a life's first tick, several after a gap."""
     signals, number = len(pattern), np.floor(ticks.age[tick] / window.step + 0.01)
@@ -123,7 +123,7 @@ def advance(window: Window, pattern: Array, open_slot: Array, ticks: Ticks, tick
     return closed
 
 
-@kernel
+@stage
 def match(library: Library, pattern: Array, scratch: Array, distances: Array, ends: Array) -> None:
     """For each life, its least squared distance to the pattern, and the last slot of that stretch."""
     slots = pattern.shape[1]
@@ -136,7 +136,7 @@ def match(library: Library, pattern: Array, scratch: Array, distances: Array, en
         distances[life], ends[life] = least, best + slots - 1
 
 
-@vector_kernel
+@vector_stage
 def _all_distances(series: Array, pattern: Array, distances: Array) -> None:
     """Eqs. 1 and 8 for the stretch that starts at each slot."""
     distances[:] = 0.0

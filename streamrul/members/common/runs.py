@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from streamrul.arrays import Array, Arrays
-from streamrul.compiled import kernel
+from streamrul.compiled import stage
 from streamrul.distributions import NORMAL_SCORES
 from streamrul.errors import CannotLearn
 from streamrul.history import History, Life
@@ -67,7 +67,7 @@ def learn_onsets(runs: Sequence[Run]) -> Arrays:
     }
 
 
-@kernel
+@stage
 def before_onset(onsets: Array, run_length: Array, age: float, quantiles: Array, tick: int) -> None:
     """A whole run, after the median wait of the past lives that were still healthy at this age."""
     passed = np.searchsorted(onsets, age)
@@ -76,7 +76,7 @@ def before_onset(onsets: Array, run_length: Array, age: float, quantiles: Array,
         quantiles[tick, level] = wait + run_length[level]
 
 
-@kernel
+@stage
 def find_nearest(distances: Array, nearest: Array) -> int:
     """Fill `nearest` with the positions of the smallest finite distances, in order. Returns how many."""
     found, bar = 0, np.inf

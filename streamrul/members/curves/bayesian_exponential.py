@@ -9,7 +9,7 @@ from pydantic import Field, PositiveFloat
 
 from streamrul.arrays import Array, Arrays, Layout, Record
 from streamrul.channels import Context
-from streamrul.compiled import kernel
+from streamrul.compiled import kernel, stage
 from streamrul.errors import CannotLearn
 from streamrul.history import History
 from streamrul.members.base import CompiledMember, OneSignal
@@ -188,7 +188,7 @@ def _step(
         _forecast(model, record, prior, now, quantiles, tick)
 
 
-@kernel
+@stage
 def _forecast(model: _Model, record: Record, prior: Array, now: float, quantiles: Array, tick: int) -> None:
     # Proposition 1. Precisions add: the posterior's is [[a, b], [b, c]].
     a = record["weight"] + 1.0 / prior[_THETA_VARIANCE]
@@ -203,7 +203,7 @@ def _forecast(model: _Model, record: Record, prior: Array, now: float, quantiles
         crossing_quantiles(theta + beta * now, beta, variance, covariance, a / determinant, quantiles, tick)
 
 
-@kernel
+@stage
 def _observe(model: _Model, record: Record, time: float, log: float) -> None:
     gap = abs(time - record["last"]) if record["weight"] > 0.0 else model.interval
     # Readings within one `wander_time` share their wander, so together they count it once.

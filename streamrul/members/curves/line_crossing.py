@@ -5,13 +5,13 @@ import math
 import numpy as np
 
 from streamrul.arrays import Array
-from streamrul.compiled import kernel
+from streamrul.compiled import stage
 from streamrul.distributions import LEVELS, NORMAL_SCORES
 
 _FAR_BELOW, _FAR_ABOVE = -5.0, 3.0  # standard scores
 
 
-@kernel
+@stage
 def crossing_quantiles(
     level: float,
     slope: float,
@@ -42,7 +42,7 @@ def crossing_quantiles(
         quantiles[tick, at] = time if reached else np.inf
 
 
-@kernel
+@stage
 def _upper_score(tail: float) -> float:
     """The z with 1 - Φ(z) = tail: Abramowitz and Stegun 26.2.22, then a step of Halley's method."""
     root = math.sqrt(-2.0 * math.log(min(tail, 1.0 - tail)))

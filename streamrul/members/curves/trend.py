@@ -9,7 +9,7 @@ import numpy as np
 
 from streamrul.arrays import Array, Arrays, Layout, Record
 from streamrul.channels import Context
-from streamrul.compiled import kernel, vector_kernel
+from streamrul.compiled import kernel, stage, vector_stage
 from streamrul.distributions import LEVELS
 from streamrul.members.base import CompiledMember, OneSignal
 from streamrul.ticks import Ticks
@@ -101,7 +101,7 @@ def _step(
                 quantiles[tick, level] = max(rul - waited, 0.1 * rul)
 
 
-@kernel
+@stage
 def _remember(record: Record, buckets: Array, age: float, value: float) -> None:
     used = record["used"]
     if used == 0 or buckets[used - 1, _COUNT] >= record["capacity"]:
@@ -119,7 +119,7 @@ def _remember(record: Record, buckets: Array, age: float, value: float) -> None:
     buckets[used - 1, _VALUE] += value
 
 
-@vector_kernel
+@vector_stage
 def _extrapolate(
     buckets: Array, span: float, table: Array, shapes: Array, sums: Array
 ) -> tuple[float, float]:
@@ -169,7 +169,7 @@ def _extrapolate(
     return centre + math.log(span), math.sqrt(max(second_moment / mass - centre**2, 0.0) + unknown**2)
 
 
-@kernel
+@stage
 def _time_to_reach(family: float, value: float, height: float) -> float:
     """The inverse of a shape, which is 0 at 0 and 1 at 1."""
     if family == _POWER:

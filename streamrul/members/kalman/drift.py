@@ -6,7 +6,7 @@ import numpy as np
 
 from streamrul.arrays import Array, Arrays, Layout
 from streamrul.channels import Context
-from streamrul.compiled import kernel
+from streamrul.compiled import stage
 from streamrul.history import History
 from streamrul.members.base import CompiledMember, OneSignal
 from streamrul.members.kalman.filter import Model, run, state_layout
@@ -36,7 +36,7 @@ class KalmanDrift(CompiledMember):
         _spread_out(forecast, quantiles)
 
 
-@kernel
+@stage
 def _spread_out(forecast: Array, quantiles: Array) -> None:
     for tick in range(len(forecast)):
         for level in range(len(_SCORES)):

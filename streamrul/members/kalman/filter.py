@@ -228,7 +228,7 @@ def _forecast(
     return centre + math.log(process.life), spread
 
 
-@kernel
+@stage
 def first_passage(
     left: float,
     left_variance: float,

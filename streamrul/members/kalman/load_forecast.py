@@ -11,7 +11,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from streamrul.arrays import Array, Layout
-from streamrul.compiled import kernel
+from streamrul.compiled import kernel, stage
 
 _AGE_CELLS, _AGE_SPAN = 60, 3.0
 _LEVEL_SPREAD, _LEVEL_WALK, _CYCLE_SPREAD, _FREQUENCY, _NOISE, _FADING, _SURPLUS = range(7)
@@ -22,14 +22,14 @@ _SAMPLES_PER_LIFE = 60
 _SWING = 0.2  # of a life: the load's changes within this span are swings, not a course
 
 
-@kernel
+@stage
 def usual_load(course: Array, age: float) -> float:
     position = min(max(age / _AGE_SPAN, 0.0), 1.0) * _AGE_CELLS
     cell = min(int(position), _AGE_CELLS - 1)
     return float(course[cell] + (course[cell + 1] - course[cell]) * (position - cell))
 
 
-@kernel
+@stage
 def track_load(state: Array, settings: Array, first: bool, dt: float, departure: float) -> None:
     """One Kalman step on the load's departure from the fleet's course; NaN where it was not measured."""
     if first:
@@ -67,7 +67,7 @@ def track_load(state: Array, settings: Array, first: bool, dt: float, departure:
             state[1 + i, j] -= gain[i] * gain[j] / variance
 
 
-@kernel
+@stage
 def load_ahead(state: Array, settings: Array, course: Array, age: float, span: float) -> tuple[float, float]:
     """The steady load that would wear as much as that of the coming `span`, and its variance."""
     span = max(span, 1e-6)

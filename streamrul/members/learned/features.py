@@ -125,7 +125,7 @@ def _damping(weights: Array, usual: Array, lives: Sequence[Life]) -> float:
 def _advance(
     series: Series, lines: Array, starts: Array, parabolas: Array, ticks: Ticks, features: Array
 ) -> None:
-    life, weights, usual, damping = series
+    life, weights, usual, damping = series.life, series.weights, series.usual, series.damping
     rows, steps, ages, values, held, delays = (
         ticks.row,
         ticks.step,
@@ -203,7 +203,7 @@ def _describe_other(features: Array, column: int, start: float, levels: Array, l
         features[column + 5 + offset] = lines[scale, _SLOPE]
 
 
-@kernel
+@stage
 def _describe_indicator(
     features: Array, age: float, start: float, levels: Array, lines: Array, parabolas: Array
 ) -> None:
@@ -226,7 +226,7 @@ def _describe_indicator(
         features[_LEADS_AT + at] = levels[2 * at] - levels[2 + at]
 
 
-@kernel
+@stage
 def _refit(
     lines: Array, row: int, at: int, value: float, dt: float, kept: Array, damping: float, usual: float
 ) -> None:
@@ -246,7 +246,7 @@ def _refit(
         lines[row, at, scale, _LEVEL] = (total - slope * time) / weight
 
 
-@kernel
+@stage
 def _refit_parabola(sums: Array, value: float, dt: float, keep: float, damping: float) -> None:
     for first, count in ((0, _PRODUCTS), (_PRODUCTS, 3)):
         for start in range(1, count):  # Σ (t - dt)^p from Σ t^p, by Pascal's triangle
@@ -267,7 +267,7 @@ def _refit_parabola(sums: Array, value: float, dt: float, keep: float, damping: 
     sums[_BEND] = (with_square * linear - with_linear * mixed) / determinant
 
 
-@kernel
+@stage
 def _soft_log(value: float, width: float) -> float:
     """log(value) well above `width`, levelling off below it."""
     return math.log(0.5 * (value + math.sqrt(value * value + 4.0 * width * width)) + 0.5 * width)

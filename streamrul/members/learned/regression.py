@@ -8,7 +8,7 @@ import numpy as np
 
 from streamrul.arrays import Array, Arrays, Layout, allocate, prefixed, section
 from streamrul.channels import Context
-from streamrul.compiled import kernel, vector_kernel
+from streamrul.compiled import stage, vector_kernel
 from streamrul.distributions import NORMAL_SCORES
 from streamrul.errors import CannotLearn
 from streamrul.history import History
@@ -158,7 +158,7 @@ def _learn_spread(predicted: Array, stage: Array, novelty: Array, misses: Array)
     ), np.maximum(curves[-1:], 0.0)
 
 
-@kernel
+@stage
 def _standardise(features: Array, bounds: Array) -> None:
     """Features stay within what the history showed: a regression is not to be trusted beyond it."""
     for tick in range(features.shape[0]):
@@ -167,7 +167,7 @@ def _standardise(features: Array, bounds: Array) -> None:
             features[tick, at] = (value - bounds[2, at]) * bounds[3, at]
 
 
-@kernel
+@stage
 def _distribute(
     predicted: Array, features: Array, spread: Array, widening: Array, life: float, quantiles: Array
 ) -> None:

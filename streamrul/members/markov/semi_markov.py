@@ -9,7 +9,7 @@ from pydantic import Field, PositiveFloat
 
 from streamrul.arrays import Array, Arrays, Layout
 from streamrul.channels import Context
-from streamrul.compiled import kernel
+from streamrul.compiled import kernel, stage
 from streamrul.distributions import LEVELS
 from streamrul.errors import CannotLearn
 from streamrul.history import History, Life
@@ -156,7 +156,7 @@ def _step(
             quantiles[tick, level] = before + (position - cell) * (after - before)
 
 
-@kernel
+@stage
 def _nearest(point: Array, centres: Array) -> int:
     best, least = 0, np.inf
     for centre in range(len(centres)):

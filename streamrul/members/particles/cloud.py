@@ -11,7 +11,7 @@ import numpy as np
 from pydantic import Field
 
 from streamrul.arrays import Array
-from streamrul.compiled import kernel, vector_kernel
+from streamrul.compiled import kernel, stage, vector_stage
 from streamrul.members.particles.vector_math import f32, fast_exp, largest
 from streamrul.randomness import mix
 
@@ -31,13 +31,13 @@ def normal_table() -> Array:
     return np.tile(np.random.RandomState(0).permutation(scores), 2)
 
 
-@kernel
-def normals(table: Array, key: np.uint64, counter: int) -> Array:
-    """A standard normal draw for each particle: the table from a random place on."""
-    return table[int(mix(key, counter) % np.uint64(MOST_PARTICLES)) :]
+@stage
+def random_place(key: np.uint64, counter: int) -> int:
+    """From there on, the table has a standard normal draw for each particle."""
+    return int(mix(key, counter) % np.uint64(MOST_PARTICLES))
 
 
-@vector_kernel
+@vector_stage
 def normalise(log_weights: Array, weights: Array) -> float:
     """Write weights that sum to 1, and return the effective share of the particles, 1 / (N Σw²).
 

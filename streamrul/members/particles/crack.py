@@ -14,7 +14,7 @@ from pydantic import Field, PositiveFloat
 
 from streamrul.arrays import Array, Arrays, Layout
 from streamrul.channels import Channel, Context
-from streamrul.compiled import kernel, vector_kernel
+from streamrul.compiled import kernel, stage, vector_stage
 from streamrul.errors import CannotLearn
 from streamrul.history import History
 from streamrul.members.base import CompiledMember, OneSignal
@@ -25,7 +25,7 @@ from streamrul.members.particles.cloud import (
     ParticleCount,
     normal_table,
     normalise,
-    normals,
+    random_place,
     resample,
 )
 from streamrul.members.particles.crack_growth import OVERSHOOT, Growth, fit_growth
@@ -158,12 +158,19 @@ def _step(
         if abs(reading) < 1e15:  # not NaN, and its square fits a float32
             cloud, measured_at = clouds[row], ticks.age[tick] - ticks.delay[tick]
             if math.isnan(record["clock"]):
-                _scatter(cloud, model.start, model.start_variance, normals(table, key, 3))
+                _scatter(cloud, model.start, model.start_variance, table[random_place(key, 3) :])
                 # A first reading far from a new asset's is no spike: the asset was not new.
                 record["clock"], record["spikes"] = measured_at, LONGEST_SPIKE
             elapsed = measured_at - record["clock"]
             record["clock"] = max(measured_at, record["clock"])
-            _grow(model, cloud, max(elapsed, 0.0), normals(table, key, 1), normals(table, key, 2), cells)
+            _grow(
+                model,
+                cloud,
+                max(elapsed, 0.0),
+                table[random_place(key, 1) :],
+                table[random_place(key, 2) :],
+                cells,
+            )
             _tabulate_likelihood(model, sensor, reading, max(-elapsed, 0.0), likelihood)
             if _weigh(cloud[LOG_WEIGHT], cells, likelihood, weights):
                 record["spikes"] = 0
@@ -184,25 +191,25 @@ def _step(
             )
 
 
-@kernel
+@stage
 def _start_again(
     model: _Model, sensor: Array, likelihood: Array, cloud: Array, table: Array, key: np.uint64, cells: Array
 ) -> None:
     """Too many readings in a row fit no particle: scatter the cloud around the latest."""
     best = np.argmax(likelihood)
     distance, variance = (best - _CELLS_PAST + 0.5) * model.cell, sensor[1, best] / model.gain**2
-    _scatter(cloud, distance, variance, normals(table, key, 3))
-    _grow(model, cloud, 0.0, normals(table, key, 1), normals(table, key, 2), cells)
+    _scatter(cloud, distance, variance, table[random_place(key, 3) :])
+    _grow(model, cloud, 0.0, table[random_place(key, 1) :], table[random_place(key, 2) :], cells)
 
 
-@kernel
+@stage
 def _scatter(cloud: Array, distance: float, variance: float, scores: Array) -> None:
     for particle in range(cloud.shape[1]):
         cloud[DISTANCE, particle] = distance + math.sqrt(variance) * scores[particle]
         cloud[PARAMETER, particle] = cloud[LOG_WEIGHT, particle] = 0.0
 
 
-@vector_kernel
+@vector_stage
 def _grow(model: _Model, cloud: Array, elapsed: float, shocks: Array, wander: Array, cells: Array) -> None:
     """Eqs. 14 and 15 over any time, and the cell that each particle lands in."""
     drift, growth = f32(model.drift * elapsed), f32(model.growth * elapsed)
@@ -218,13 +225,13 @@ def _grow(model: _Model, cloud: Array, elapsed: float, shocks: Array, wander: Ar
         cells[particle] = np.int32(min(position if position > 0 else f32(0.0), f32(_CELLS - 1)))
 
 
-@kernel
+@stage
 def _stress(parameter: np.float32) -> np.float32:
     base = f32(0.05) + f32(0.1) * parameter
     return base * base * base
 
 
-@vector_kernel
+@vector_stage
 def _tabulate_likelihood(model: _Model, sensor: Array, reading: float, lag: float, likelihood: Array) -> None:
     """ln P(z | x) in each cell, up to a constant. A reading older by `lag` is traced forward."""
     value = f32(reading - model.gain * model.drift * lag)
@@ -236,7 +243,7 @@ def _tabulate_likelihood(model: _Model, sensor: Array, reading: float, lag: floa
         likelihood[cell] = fit + (f32(_STILL_RUNNING) if cell < _CELLS_PAST else f32(0.0))
 
 
-@kernel
+@stage
 def _weigh(log_weights: Array, cells: Array, likelihood: Array, scratch: Array) -> bool:
     """Add each particle's log-likelihood, unless none of them finds the reading plausible."""
     for particle in range(len(cells)):
@@ -248,7 +255,7 @@ def _weigh(log_weights: Array, cells: Array, likelihood: Array, scratch: Array) 
     return True
 
 
-@vector_kernel
+@vector_stage
 def _pace(model: _Model, parameters: Array, weights: Array) -> float:
     """The cloud's mean growth as a multiple of the drift, which alone the passage table was made for."""
     stress = f32(0.0)
@@ -257,7 +264,7 @@ def _pace(model: _Model, parameters: Array, weights: Array) -> float:
     return max(1.0 + model.growth * float(stress) / model.drift, 0.01)
 
 
-@kernel
+@stage
 def _gather_mass(cells: Array, weights: Array, mass: Array) -> None:
     """A row of the passage table stands for two cells."""
     for row in range(len(mass)):

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from streamrul.arrays import Array
-from streamrul.compiled import kernel
+from streamrul.compiled import stage
 from streamrul.errors import CannotLearn
 from streamrul.history import Life
 
@@ -71,7 +71,7 @@ def _records(lives: Sequence[Life], channel: int, sensor: Array) -> Array:
     return np.concatenate(records)
 
 
-@kernel
+@stage
 def _surprise(growth: Growth, records: Array, sensor: Array, time_step: float) -> float:
     """The negative log-likelihood, by a Kalman filter on the distance."""
     last, cell = sensor.shape[1] - 1, sensor[0, 1] - sensor[0, 0]

@@ -9,7 +9,7 @@ from statistics import NormalDist
 import numpy as np
 
 from streamrul.arrays import Array
-from streamrul.compiled import kernel, vector_kernel
+from streamrul.compiled import stage, vector_stage
 from streamrul.distributions import LEVELS
 from streamrul.members.particles.vector_math import f32
 
@@ -32,7 +32,7 @@ def lattice_scores(count: int) -> Array:
     return np.array([along, across], np.float32)
 
 
-@vector_kernel
+@vector_stage
 def mix_closed_forms(
     distance: Array,
     rate: Array,
@@ -69,7 +69,7 @@ def mix_closed_forms(
         cdf[point] = mass
 
 
-@kernel
+@stage
 def _bin(time: np.float32) -> np.int32:
     """The first point of LOG_GRID past `time`; the last point stands for all later times too."""
     point = np.int32((f32(time).view(np.int32) >> _BIN_SHIFT) - (_FIRST_BIN - 1))
@@ -83,7 +83,7 @@ def passage_table(distances: Array, times: Array, rate: float, diffusion: float)
     return table
 
 
-@kernel
+@stage
 def _fill_table(distances: Array, times: Array, rate: float, diffusion: float, table: Array) -> None:
     for row in range(len(distances)):
         for point in range(1, len(times)):
@@ -99,7 +99,7 @@ def _fill_table(distances: Array, times: Array, rate: float, diffusion: float, t
             table[row, point] = probability if probability > 1e-12 else 0.0
 
 
-@vector_kernel
+@vector_stage
 def mix_table_rows(table: Array, mass: Array, cdf: Array) -> None:
     """The CDF for particles that differ in distance alone; `mass` is their weight at each row."""
     for point in range(len(cdf)):
@@ -111,7 +111,7 @@ def mix_table_rows(table: Array, mass: Array, cdf: Array) -> None:
                 cdf[point] += share * table[row, point]
 
 
-@kernel
+@stage
 def read_quantiles(times: Array, cdf: Array, waited: float, unit: float, quantiles: Array) -> None:
     """The time left at LEVELS, for an asset that has lasted `waited` since the forecast.
 
@@ -130,7 +130,7 @@ def read_quantiles(times: Array, cdf: Array, waited: float, unit: float, quantil
         )
 
 
-@kernel
+@stage
 def _time_at(times: Array, cdf: Array, mass: float) -> float:
     below, span = 0, len(cdf) - 1
     while span > 1:  # a bisection with no branch to mispredict

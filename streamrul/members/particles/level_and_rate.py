@@ -15,7 +15,7 @@ from pydantic import Field
 
 from streamrul.arrays import Array, Arrays, Layout, allocate
 from streamrul.channels import Context
-from streamrul.compiled import kernel, vector_kernel
+from streamrul.compiled import kernel, stage, vector_stage
 from streamrul.distributions import LEVELS
 from streamrul.errors import CannotLearn
 from streamrul.history import History, Life, stack
@@ -27,7 +27,7 @@ from streamrul.members.particles.cloud import (
     ParticleCount,
     normal_table,
     normalise,
-    normals,
+    random_place,
     resample,
 )
 from streamrul.members.particles.first_passage import (
@@ -194,12 +194,12 @@ def _step(
             read_quantiles(LOG_GRID, cdf, ticks.age[tick] - record["clock"], model.life, quantiles[tick])
 
 
-@kernel
+@stage
 def _draw_parameters(model: Model, cloud: Array, table: Array, key: np.uint64) -> None:
     rate, diffusion, noise = (
-        normals(table, key, RATE),
-        normals(table, key, DIFFUSION),
-        normals(table, key, NOISE),
+        table[random_place(key, RATE) :],
+        table[random_place(key, DIFFUSION) :],
+        table[random_place(key, NOISE) :],
     )
     for particle in range(cloud.shape[1]):
         cloud[RATE, particle] = fast_exp(f32(model.rate_spread * rate[particle]))
@@ -208,7 +208,7 @@ def _draw_parameters(model: Model, cloud: Array, table: Array, key: np.uint64) -
         cloud[LOG_WEIGHT, particle] = 0.0
 
 
-@kernel
+@stage
 def _start_level(model: Model, cloud: Array, reading: float) -> None:
     """What one reading alone says: level = reading - passing - noise."""
     for particle in range(cloud.shape[1]):
@@ -217,7 +217,7 @@ def _start_level(model: Model, cloud: Array, reading: float) -> None:
         cloud[COVARIANCE, particle], cloud[PASSING_VARIANCE, particle] = -model.passing, model.passing
 
 
-@vector_kernel
+@vector_stage
 def _predict(model: Model, cloud: Array, elapsed: float) -> None:
     fade = math.exp(-min(elapsed / model.memory, 10.0))
     dt, kept, renewed = f32(min(elapsed, 1e3)), f32(fade), f32(model.passing * (1.0 - fade * fade))
@@ -230,7 +230,7 @@ def _predict(model: Model, cloud: Array, elapsed: float) -> None:
         cloud[PASSING_VARIANCE, particle] = kept * kept * cloud[PASSING_VARIANCE, particle] + renewed
 
 
-@vector_kernel
+@vector_stage
 def _compare(model: Model, cloud: Array, reading: float, lag: float, innovations: Array) -> bool:
     """Write each particle's innovation and its variance. Returns whether any finds the reading plausible.
 
@@ -254,7 +254,7 @@ def _compare(model: Model, cloud: Array, reading: float, lag: float, innovations
     return plausible
 
 
-@vector_kernel
+@vector_stage
 def _correct(cloud: Array, innovations: Array) -> None:
     for particle in range(cloud.shape[1]):
         miss, variance = innovations[0, particle], innovations[1, particle]
@@ -270,7 +270,7 @@ def _correct(cloud: Array, innovations: Array) -> None:
         cloud[PASSING_VARIANCE, particle] -= with_passing * precision * with_passing
 
 
-@vector_kernel
+@vector_stage
 def _rejuvenate(cloud: Array, weights: Array, table: Array, key: np.uint64) -> None:
     """Resample, then part the copies: ln θ ← a ln θ + (1 - a) mean + √(1 - a²) sd N(0, 1) (Liu and West).
 
@@ -279,7 +279,7 @@ def _rejuvenate(cloud: Array, weights: Array, table: Array, key: np.uint64) -> N
     resample(cloud, weights, uniform(key, 0))
     count = len(weights)
     for parameter in range(RATE, LOG_WEIGHT):
-        values, jitter = cloud[parameter], normals(table, key, LOG_WEIGHT + parameter)
+        values, jitter = cloud[parameter], table[random_place(key, LOG_WEIGHT + parameter) :]
         total = squares = 0.0
         for particle in range(count):
             values[particle] = fast_log(values[particle])
@@ -294,7 +294,7 @@ def _rejuvenate(cloud: Array, weights: Array, table: Array, key: np.uint64) -> N
             values[particle] = fast_exp(min(max(moved, f32(-25.0)), f32(12.0)))
 
 
-@vector_kernel
+@vector_stage
 def _draw_distances(model: Model, cloud: Array, scores: Array, distance: Array) -> None:
     for particle in range(len(distance)):
         variance = max(cloud[LEVEL_VARIANCE, particle], f32(0.0)) + f32(model.failure_variance)

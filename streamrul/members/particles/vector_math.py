@@ -3,7 +3,7 @@
 import numpy as np
 
 from streamrul.arrays import Array
-from streamrul.compiled import kernel, vector_kernel
+from streamrul.compiled import stage, vector_stage
 
 f32 = np.float32
 """Wraps every constant in a particle loop: one double would widen the whole expression."""
@@ -12,7 +12,7 @@ _SQRT_HALF_BITS = 0x3F3504F3
 _LN2 = 0.6931471805599453
 
 
-@vector_kernel
+@vector_stage
 def fast_exp(x: np.float32) -> np.float32:
     """exp(x) to 5 digits for |x| <= 60. Beyond that it stays put, clear of the slow subnormal numbers."""
     twos = min(max(x, f32(-60.0)), f32(60.0)) * f32(1.0 / _LN2)
@@ -24,7 +24,7 @@ def fast_exp(x: np.float32) -> np.float32:
     return series * np.int32((np.int32(whole) + _EXPONENT_BIAS) << _MANTISSA_BITS).view(np.float32)
 
 
-@vector_kernel
+@vector_stage
 def fast_log(x: np.float32) -> np.float32:
     """ln(x) to 5 decimals for a positive x."""
     bits = f32(x).view(np.int32)
@@ -34,7 +34,7 @@ def fast_log(x: np.float32) -> np.float32:
     return f32(twos) * f32(_LN2) + s * (f32(2.0) + s * s * (f32(2 / 3) + s * s * f32(2 / 5)))
 
 
-@kernel
+@stage
 def largest(values: Array) -> np.float32:
     """The maximum of float32 values without NaN, found among integers that sort as they do."""
     best = np.int32(-(2**31))
@@ -43,6 +43,6 @@ def largest(values: Array) -> np.float32:
     return np.int32(_flip_negative(best)).view(np.float32)
 
 
-@kernel
+@stage
 def _flip_negative(bits: np.int32) -> np.int32:
     return np.int32(bits ^ ((bits >> 31) & 0x7FFFFFFF))

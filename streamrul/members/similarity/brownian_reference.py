@@ -8,7 +8,7 @@ from pydantic import Field
 
 from streamrul.arrays import Array, Arrays, Layout, Record
 from streamrul.channels import Context
-from streamrul.compiled import kernel
+from streamrul.compiled import kernel, stage
 from streamrul.distributions import NORMAL_SCORES
 from streamrul.errors import CannotLearn
 from streamrul.history import History
@@ -92,7 +92,7 @@ class BrownianReference(CompiledMember):
         )
 
 
-@kernel
+@stage
 def _step(
     model: _Model,
     tracks: Array,
@@ -164,7 +164,7 @@ def nearest_reference(times: Array, profile: Array, tip: int, points: int, inter
     return int(distances.argmin())
 
 
-@kernel
+@stage
 def time_to_threshold(times: Array, drifts: Array, level: int, now: float, drift: float) -> float:
     """Eqs. 15-20, one stretch of constant drift at a time, from t_c = times[level]."""
     residual = abs(drift - drifts[max(int(np.searchsorted(times, now, side="right")) - 1, 0)])  # Eq. 16

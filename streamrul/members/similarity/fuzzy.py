@@ -9,7 +9,7 @@ from pydantic import Field, PositiveFloat
 
 from streamrul.arrays import Array, Arrays, Layout
 from streamrul.channels import Context
-from streamrul.compiled import kernel
+from streamrul.compiled import kernel, stage
 from streamrul.errors import CannotLearn
 from streamrul.history import History
 from streamrul.members.base import CompiledMember, Member
@@ -124,7 +124,7 @@ def _estimate(distances: Array, ends: Array, rul: Array, alpha: float, beta: flo
     return weighted / total  # Eqs. 5 and 7
 
 
-@kernel
+@stage
 def _log_weight(distance: float, alpha: float, beta: float) -> float:
     log_similarity = math.log(alpha) * (distance / beta) ** 2  # Eq. 2
     # Eq. 4 with its exponent negated: as printed, it favours the less similar lives.

@@ -6,7 +6,7 @@ Heights here are in levels: a signal is at 0 when normal and at `PROFILE_LEVELS 
 import numpy as np
 
 from streamrul.arrays import Array, Layout, Record
-from streamrul.compiled import kernel
+from streamrul.compiled import stage
 
 PROFILE_LEVELS = 64
 KEPT_CROSSINGS = 16
@@ -42,7 +42,7 @@ def running_layout() -> Layout:
     }
 
 
-@kernel
+@stage
 def restart(track: Record, levels: Array) -> None:
     track["settled"], track["height"] = 0, np.nan
     track["time"] = track["latest"] = -np.inf
@@ -50,7 +50,7 @@ def restart(track: Record, levels: Array) -> None:
         level["crossings"], level["stride"], level["evidence"] = 0, 1, 0.0
 
 
-@kernel
+@stage
 def extend_profile(
     track: Record,
     levels: Array,
@@ -82,7 +82,7 @@ def extend_profile(
         track["settled"] += 1
 
 
-@kernel
+@stage
 def _keep(level: Record, kept: Array, time: float) -> None:
     """Keeps every `stride`-th crossing, and doubles the stride when there is no more room."""
     if level["crossings"] == level["stride"] * len(kept):
@@ -94,7 +94,7 @@ def _keep(level: Record, kept: Array, time: float) -> None:
     level["crossings"] += 1
 
 
-@kernel
+@stage
 def _median(level: Record, kept: Array) -> float:
     last = (level["crossings"] - 1) // level["stride"]
     position = 0.5 * (level["crossings"] - 1) / level["stride"]

@@ -7,7 +7,7 @@ from itertools import compress
 import numpy as np
 
 from streamrul.arrays import Array, Arrays
-from streamrul.compiled import kernel
+from streamrul.compiled import stage
 from streamrul.errors import CannotLearn
 from streamrul.members.similarity.percentile import PROFILE_LEVELS, crossing_times, profiles
 
@@ -70,7 +70,7 @@ def _tune(medians: Array, life: float) -> Array:
     return min(fits, key=lambda fit: fit[0])[1]
 
 
-@kernel
+@stage
 def filter_drift(profile: Array, levels: int, kalman: Array, drifts: Array) -> tuple[float, float, float]:
     """Write the drift known at each level. Returns the last, its variance, and -2 log likelihood."""
     drift, variance, cost, previous = kalman[_FIRST_DRIFT], kalman[_FIRST_DRIFT] ** 2, 0.0, -1

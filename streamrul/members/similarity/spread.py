@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from streamrul.arrays import Array
-from streamrul.compiled import kernel
+from streamrul.compiled import stage
 from streamrul.distributions import NORMAL_SCORES
 
 _STAGES = np.linspace(0.0, 1.0, 17)  # age / (age + predicted RUL)
@@ -27,7 +27,7 @@ def learn_spread(ages: Sequence[Array], estimates: Sequence[Array], truths: Sequ
     return np.exp(np.outer(total / lives, NORMAL_SCORES))
 
 
-@kernel
+@stage
 def spread_out(factors: Array, age: float, estimate: float, quantiles: Array, tick: int) -> None:
     position = (len(factors) - 1) * age / (age + estimate) if age > 0.0 and estimate >= 0.0 else 0.0
     cell = min(int(position), len(factors) - 2)

@@ -217,7 +217,7 @@ def _from_nearest(
     return weighted / total if found else np.nan
 
 
-@kernel
+@stage
 def _left_at_level(
     curves: Array, run: int, spacing: float, length: float, misfit: float, record: Record, now: float
 ) -> float:

@@ -6,7 +6,7 @@ import numpy as np
 
 from streamrul.arrays import Array, Arrays
 from streamrul.channels import Context
-from streamrul.compiled import kernel
+from streamrul.compiled import stage
 from streamrul.distributions import LEVELS
 from streamrul.errors import CannotLearn
 from streamrul.history import History, Life
@@ -91,7 +91,7 @@ def _log_survival(score: Array) -> Array:
     return np.stack([-np.exp(np.minimum(score, 50.0)), log_ndtr(-score)])
 
 
-@kernel
+@stage
 def _conditional_quantiles(ages: Array, hazard: Array, now: Array, quantiles: Array) -> None:
     for tick in range(len(now)):
         spent = read_line(ages, hazard, now[tick])

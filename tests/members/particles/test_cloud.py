@@ -8,7 +8,7 @@ from streamrul.members.particles.cloud import (
     choose_ancestors,
     normal_table,
     normalise,
-    normals,
+    random_place,
     resample,
 )
 from streamrul.members.particles.vector_math import fast_exp, fast_log, largest
@@ -57,7 +57,7 @@ def test_resampling_keeps_each_particle_whole():
 
 
 def test_table_draws_add_up_like_independent_normals():
-    assert len(normals(normal_table(), np.uint64(5), 0)) > MOST_PARTICLES
-    draws = np.array([normals(normal_table(), np.uint64(key), 1)[:2000] for key in range(100)], float)
+    assert len(normal_table()[random_place(np.uint64(5), 0) :]) > MOST_PARTICLES
+    draws = np.array([normal_table()[random_place(np.uint64(key), 1) :][:2000] for key in range(100)], float)
     assert stats.kstest(draws.sum(0) / 10, "norm").pvalue > 0.01
     assert abs(np.corrcoef(draws[:, :-1].ravel(), draws[:, 1:].ravel())[0, 1]) < 0.03
