@@ -89,7 +89,7 @@ class _LentModel(models.PrimitiveModel):
 class _LentField(AttributeTemplate):
     key = _Lent
 
-    def generic_resolve(self, lent: _Lent, name: str) -> Any:
+    def generic_resolve(self, lent: _Lent, name: str) -> Any:  # type: ignore[override]
         return lent.whole[lent.whole.fields.index(name)] if name in lent.whole.fields else None
 
 

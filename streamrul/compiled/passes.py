@@ -31,9 +31,10 @@ _PASSES = (
 _OPTIMISATION = 2  # 3 takes longer, and gives code no faster
 
 
-def part_flags(allocates: bool, reorders: bool) -> Flags:
+def part_flags(allocates: bool, reorders: bool) -> Any:
     """Only code that is inlined can share a SIMD loop, or lose its counting of references."""
-    flags, fastmath = Flags(), reorders and {"reassoc", "contract", "nsz", "arcp"}
+    flags: Any = Flags()
+    fastmath = reorders and {"reassoc", "contract", "nsz", "arcp"}
     own = {"_nrt": allocates, "fastmath": fastmath, "forceinline": allocates or reorders}
     cpu_target.options.parse_as_flags(flags, OPTIONS | own | {"no_cpython_wrapper": True})
     flags.no_compile = True

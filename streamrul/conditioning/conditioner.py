@@ -94,6 +94,9 @@ class Conditioner:
             *joined([*parts, _part(out, done, count)]), ordered.source[too_old], ended, revisions
         )
 
+    def nothing(self) -> Conditioned:
+        return Conditioned(*self._room(0), np.empty(0, np.int64), [], [])
+
     def traced(self, row: int) -> Traced:
         head = self._points.head[row]
         age, values = self._points.age[row, : head["points"]], self._points.values[row, : head["points"]]

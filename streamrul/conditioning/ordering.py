@@ -87,7 +87,7 @@ def admit(fleet: Fleet, state: Arrays, rows: Array, packed: Array) -> tuple[Orde
 def release_all(state: Arrays, rows: Array) -> Ordered:
     """What still waits for later readings, at the end of the input. Suspects stay held."""
     ordered = _room(state, rows, np.empty((0, state["suspect"].shape[1])))
-    count = _release_all(_State(**state), rows, ordered)
+    count = _release_all(_State(**state), rows, ordered) if len(rows) else 0
     return Ordered(*(column[:count] for column in ordered))
 
 

@@ -15,6 +15,7 @@ from streamrul.channels import Context
 from streamrul.compiled import stage
 from streamrul.config.fleet import Fusion
 from streamrul.distributions import MEDIAN
+from streamrul.elementwise import exps
 from streamrul.fusion.base import Weigher
 from streamrul.fusion.evidence import LIKENESSES, PLACES, SIGNS, Outlook, evidence_layout, gather, learn_axes
 from streamrul.fusion.samples import sample
@@ -74,7 +75,9 @@ class AssetEvidence(Weigher):
     def step(self, state: Arrays, ticks: Ticks, quantiles: Array, weights: Array, bias: Array) -> None:
         places, signs = gather(self._outlook, state["likeness"], state["revisions"], ticks, quantiles)
         gains = self.learned["gains"], self.learned["shared"], self.learned["bias"]
-        _weigh(*gains, places, signs, quantiles, weights, bias)
+        _weigh(*gains, places, signs, weights, bias)
+        exps(weights)
+        np.multiply(quantiles[:, :, MEDIAN], 1.0 - exps(bias), out=bias)
 
 
 def weights_by_record(losses: Array) -> Array:
@@ -123,22 +126,15 @@ def _learn_gains(
 
 @stage
 def _weigh(
-    gains: Array,
-    shared: Array,
-    bias_gains: Array,
-    places: Array,
-    signs: Array,
-    quantiles: Array,
-    weights: Array,
-    bias: Array,
+    gains: Array, shared: Array, bias_gains: Array, places: Array, signs: Array, odds: Array, kept: Array
 ) -> None:
-    for tick in range(weights.shape[0]):
-        for member in range(weights.shape[1]):
-            odds = log_bias = 0.0
+    """The logs of each member's weight, and of the share of its median that its bias leaves."""
+    for tick in range(odds.shape[0]):
+        for member in range(odds.shape[1]):
+            total = log_bias = 0.0
             for at in range(PLACES):
-                odds += gains[member, at] * places[tick, at]
+                total += gains[member, at] * places[tick, at]
                 log_bias += bias_gains[member, at] * places[tick, at]
             for at in range(SIGNS):
-                odds += shared[at] * signs[tick, member, at]
-            weights[tick, member] = math.exp(odds)
-            bias[tick, member] = quantiles[tick, member, MEDIAN] * (1.0 - math.exp(-log_bias))
+                total += shared[at] * signs[tick, member, at]
+            odds[tick, member], kept[tick, member] = total, -log_bias

@@ -12,6 +12,7 @@ import numpy as np
 from streamrul.arrays import Array
 from streamrul.compiled import stage
 from streamrul.distributions import LEVELS, LOW, MEDIAN, NORMAL_SCORES
+from streamrul.elementwise import exps, logs
 from streamrul.fusion.pooling import TINY_SHARE
 from streamrul.fusion.samples import Samples, effective_lives, kaplan_meier
 
@@ -105,27 +106,49 @@ def lean_early(lean: float, fused: Array) -> None:
                 fused[tick, level] = low * (fused[tick, level] / low) ** (1.0 - share)
 
 
-@stage
 def calibrate(factors: Array, age: Array, horizon: Array, fused: Array) -> None:
+    ratios = np.empty(fused.shape)
+    _over_median(fused, horizon, ratios)
+    _scale_reaches(factors, age, horizon, fused, logs(ratios))
+    _move_out(exps(ratios), horizon, fused)
+
+
+@stage
+def _over_median(fused: Array, horizon: Array, ratios: Array) -> None:
+    for tick in range(len(fused)):
+        floor = TINY_SHARE * horizon[tick]
+        per_median = 1.0 / max(fused[tick, MEDIAN], floor)
+        for level in range(len(LEVELS)):
+            ratios[tick, level] = max(fused[tick, level], floor) * per_median
+
+
+@stage
+def _scale_reaches(factors: Array, age: Array, horizon: Array, fused: Array, reaches: Array) -> None:
+    """`reaches` are the quantiles' distances from the median, in logs."""
     stages = len(factors)
     for tick in range(len(age)):
         if math.isnan(fused[tick, MEDIAN]):
             continue
-        floor = TINY_SHARE * horizon[tick]
-        median = max(fused[tick, MEDIAN], floor)
-        position = age[tick] / (age[tick] + median) * (stages - 1)
+        position = (
+            age[tick] / (age[tick] + max(fused[tick, MEDIAN], TINY_SHARE * horizon[tick])) * (stages - 1)
+        )
         row = min(int(position), stages - 2)
-        for side in (-1, 1):
-            inner = fused[tick, MEDIAN]
-            for level in range(MEDIAN + side, MEDIAN + side * (MEDIAN + 1), side):
-                value = fused[tick, level]
-                if value < horizon[tick] * (1.0 - 1e-9):  # what lies past the horizon stays there
-                    factor = factors[row, level] + (position - row) * (
-                        factors[row + 1, level] - factors[row, level]
-                    )
-                    reach = max(
-                        abs(math.log(max(value, floor) / median)), _NARROWEST * abs(NORMAL_SCORES[level])
-                    )
-                    value = median * math.exp(side * factor * reach)
-                inner = max(value, inner) if side > 0 else min(value, inner)
-                fused[tick, level] = inner
+        for level in range(len(LEVELS)):
+            factor = factors[row, level] + (position - row) * (factors[row + 1, level] - factors[row, level])
+            reach = max(abs(reaches[tick, level]), _NARROWEST * abs(NORMAL_SCORES[level]))
+            reaches[tick, level] = math.copysign(factor * reach, NORMAL_SCORES[level])
+
+
+@stage
+def _move_out(ratios: Array, horizon: Array, fused: Array) -> None:
+    """What lies past the horizon stays there, and the quantiles stay in order."""
+    for tick in range(len(fused)):
+        if math.isnan(fused[tick, MEDIAN]):
+            continue
+        median, edge = max(fused[tick, MEDIAN], TINY_SHARE * horizon[tick]), horizon[tick] * (1.0 - 1e-9)
+        for out in range(1, MEDIAN + 1):
+            low, high = fused[tick, MEDIAN - out], fused[tick, MEDIAN + out]
+            low = median * ratios[tick, MEDIAN - out] if low < edge else low
+            high = median * ratios[tick, MEDIAN + out] if high < edge else high
+            fused[tick, MEDIAN - out] = min(low, fused[tick, MEDIAN - out + 1])
+            fused[tick, MEDIAN + out] = max(high, fused[tick, MEDIAN + out - 1])

@@ -6,14 +6,16 @@ from typing import NamedTuple
 import numpy as np
 
 from streamrul.arrays import Array, Layout
-from streamrul.compiled import kernel, stage
+from streamrul.compiled import stage
 from streamrul.distributions import HIGH, LOW, MEDIAN
+from streamrul.elementwise import logs
 from streamrul.history import Life
 from streamrul.ticks import Ticks
 
 LIKENESSES = 2
 PLACES = 4 + LIKENESSES  # a constant, two terms in the stage of life, its length, and the likenesses
 SIGNS = 4
+_MIDDLE, _RANGE = range(2)
 _MEMORY = 0.1  # of the life's expected length
 _FARTHEST = 2.0  # deviations: an asset beyond the past lives is weighed like the outermost
 
@@ -43,20 +45,47 @@ def learn_axes(lives: tuple[Life, ...]) -> tuple[Array, Array]:
     return usual, axes
 
 
-@kernel
 def gather(
     outlook: Outlook, likenesses: Array, revisions: Array, ticks: Ticks, quantiles: Array
 ) -> tuple[Array, Array]:
     """The asset's place among past lives [tick, PLACES], and the signs [tick, member, SIGNS]."""
     count, members = quantiles.shape[:2]
-    places, signs = np.zeros((count, PLACES)), np.zeros((count, members, SIGNS))
-    for tick in range(count):
+    views = np.empty((count, members, 2))
+    _view(quantiles, ticks.age, views)
+    places, signs = np.zeros((count, PLACES)), np.ones((count, members, SIGNS))
+    _gather(outlook, likenesses, revisions, ticks, quantiles, logs(views), places, signs)
+    return places, logs(signs)
+
+
+@stage
+def _view(quantiles: Array, age: Array, views: Array) -> None:
+    """Each member's median and its p90 over its p10. The stages below are given their logs."""
+    for tick in range(len(age)):
+        for member in range(views.shape[1]):
+            own = quantiles[tick, member]
+            views[tick, member, _MIDDLE] = _padded(own[MEDIAN], age[tick])
+            views[tick, member, _RANGE] = _padded(own[HIGH], age[tick]) / _padded(own[LOW], age[tick])
+
+
+@stage
+def _gather(
+    outlook: Outlook,
+    likenesses: Array,
+    revisions: Array,
+    ticks: Ticks,
+    quantiles: Array,
+    views: Array,
+    places: Array,
+    signs: Array,
+) -> None:
+    for tick in range(len(places)):
         row, age = ticks.row[tick], ticks.age[tick]
         if ticks.step[tick] == 0:
-            for member in range(members):
+            for member in range(views.shape[1]):
                 revisions[row, member, 0], revisions[row, member, 1] = np.nan, 0.0
         _liken(outlook, likenesses[row], ticks.held[tick], ticks.step[tick], places[tick])
-        left, width = _consensus(outlook.overall, quantiles[tick], age)
+        log_left, width = _consensus(outlook.overall, views[tick])
+        left = math.exp(log_left)
         if math.isnan(left):
             continue
         turn = (age - left) / (age + left)
@@ -65,11 +94,13 @@ def gather(
         places[tick, 0], places[tick, 1], places[tick, 2] = 1.0, 1.7 * turn, 3.3 * turn * turn - 1.1
         places[tick, 3] = min(max(length, -_FARTHEST), _FARTHEST)
         fresh = -math.expm1(-ticks.dt[tick] / (_MEMORY * (age + left)))
-        for member in range(members):
-            if not math.isnan(quantiles[tick, member, MEDIAN]):
-                own = quantiles[tick, member]
-                _judge(own, revisions[row, member], age, left, width, fresh, signs[tick, member])
-    return places, signs
+        for member in range(views.shape[1]):
+            view, own = views[tick, member], signs[tick, member]
+            if not math.isnan(view[_MIDDLE]):
+                median = _padded(quantiles[tick, member, MEDIAN], age)
+                moved = _revise(revisions[row, member], age, median, fresh)
+                own[0], own[1] = _width(view), abs(view[_MIDDLE] - log_left) / width + 0.3
+                own[2], own[3] = moved + 0.03, revisions[row, member, 1] + 0.01
 
 
 @stage
@@ -84,31 +115,26 @@ def _liken(outlook: Outlook, likeness: Array, held: Array, step: int, place: Arr
 
 
 @stage
-def _consensus(overall: Array, quantiles: Array, age: float) -> tuple[float, float]:
-    """The RUL, and the log width of p10-p90; NaN where all are silent."""
-    total = logs = widths = 0.0
+def _consensus(overall: Array, views: Array) -> tuple[float, float]:
+    """Log RUL, and the log width of p10-p90; NaN where all are silent."""
+    total = middles = widths = 0.0
     for member in range(len(overall)):
-        if not math.isnan(quantiles[member, MEDIAN]):
+        if not math.isnan(views[member, _MIDDLE]):
             total += overall[member]
-            logs += overall[member] * math.log(_padded(quantiles[member, MEDIAN], age))
-            widths += overall[member] * _width(quantiles[member], age)
-    return math.exp(logs / total), widths / total
+            middles += overall[member] * views[member, _MIDDLE]
+            widths += overall[member] * _width(views[member])
+    return middles / total, widths / total
 
 
 @stage
-def _judge(
-    own: Array, revision: Array, age: float, left: float, width: float, fresh: float, signs: Array
-) -> None:
+def _revise(revision: Array, age: float, median: float, fresh: float) -> float:
     """A member that foresees the readings keeps to its date of failure; one that they surprise moves it."""
-    median = _padded(own[MEDIAN], age)
     if math.isnan(revision[0]):
         revision[0] = age + median
     revision[0] += fresh * (age + median - revision[0])
     moved = min(abs(age + median - revision[0]) / median, 1.0)
     revision[1] += fresh * (moved - revision[1])
-    signs[0] = math.log(_width(own, age))
-    signs[1] = math.log(abs(math.log(median / left)) / width + 0.3)
-    signs[2], signs[3] = math.log(moved + 0.03), math.log(revision[1] + 0.01)
+    return moved
 
 
 @stage
@@ -117,5 +143,5 @@ def _padded(rul: float, age: float) -> float:
 
 
 @stage
-def _width(quantiles: Array, age: float) -> float:
-    return min(math.log(_padded(quantiles[HIGH], age) / _padded(quantiles[LOW], age)), 10.0) + 0.01
+def _width(view: Array) -> float:
+    return float(min(view[_RANGE], 10.0) + 0.01)

@@ -6,7 +6,8 @@ import numpy as np
 
 from streamrul.arrays import Array
 from streamrul.compiled import kernel, stage
-from streamrul.distributions import LEVELS, MEDIAN, probability_within
+from streamrul.distributions import LEVELS, MEDIAN, probabilities_within
+from streamrul.elementwise import exps, logs
 
 POOLS = ("linear", "average", "geometric")
 _LINEAR, _AVERAGE, _GEOMETRIC = range(3)
@@ -37,40 +38,67 @@ def screen(quantiles: Array, horizon: Array) -> Array:
     return broken
 
 
-@kernel
 def pool(kind: int, quantiles: Array, weights: Array, bias: Array, horizon: Array) -> Array:
     """The fused quantiles [tick, level]. Leaves `weights` summing to 1 over the members that spoke."""
-    ticks, members = weights.shape
-    fused = np.full((ticks, len(LEVELS)), np.nan)
-    knots = np.empty((members, len(_KNOT_LEVELS)))
-    cursor = np.empty(members, np.int64)
-    for tick in range(ticks):
-        if not _normalise(quantiles, weights, bias, tick):
-            continue
-        if kind == _LINEAR:
-            for member in range(members):
-                _knots(quantiles[tick, member], bias[tick, member], knots[member])
-            _mixture_quantiles(knots, weights[tick], cursor, fused[tick])
-            continue
+    fused, members = np.empty((len(weights), len(LEVELS))), weights.shape[1]
+    if kind == _LINEAR:
+        _mix(
+            quantiles,
+            weights,
+            bias,
+            np.empty((members, len(_KNOT_LEVELS))),
+            np.empty(members, np.int64),
+            fused,
+        )
+        return fused
+    corrected = np.empty(quantiles.shape)
+    _correct(kind == _GEOMETRIC, quantiles, weights, bias, horizon, corrected)
+    _average(logs(corrected) if kind == _GEOMETRIC else corrected, weights, fused)
+    return exps(fused) if kind == _GEOMETRIC else fused
+
+
+@stage
+def _correct(
+    by_factor: bool, quantiles: Array, weights: Array, bias: Array, horizon: Array, corrected: Array
+) -> None:
+    for tick in range(len(weights)):
+        _normalise(quantiles, weights, bias, tick)
         floor = TINY_SHARE * horizon[tick]
-        for level in range(len(LEVELS)):
-            fused[tick, level] = 0.0
-        for member in range(members):
-            weight, shift = weights[tick, member], bias[tick, member]
-            if weight == 0.0:
-                continue
-            median = max(quantiles[tick, member, MEDIAN], floor)
+        for member in range(weights.shape[1]):
+            median, shift = max(quantiles[tick, member, MEDIAN], floor), bias[tick, member]
             factor = max(median - shift, floor) / median
             for level in range(len(LEVELS)):
                 value = quantiles[tick, member, level]
-                if kind == _AVERAGE:
-                    fused[tick, level] += weight * max(value - shift, 0.0)
-                else:
-                    fused[tick, level] += weight * math.log(max(value, floor) * factor)
-        if kind == _GEOMETRIC:
-            for level in range(len(LEVELS)):
-                fused[tick, level] = math.exp(fused[tick, level])
-    return fused
+                corrected[tick, member, level] = (
+                    max(value, floor) * factor if by_factor else max(value - shift, 0.0)
+                )
+
+
+@stage
+def _average(values: Array, weights: Array, fused: Array) -> None:
+    for tick in range(len(weights)):
+        spoke = False
+        for level in range(len(LEVELS)):
+            fused[tick, level] = 0.0
+        for member in range(weights.shape[1]):
+            weight = weights[tick, member]
+            if weight > 0.0:
+                spoke = True
+                for level in range(len(LEVELS)):
+                    fused[tick, level] += weight * values[tick, member, level]
+        for level in range(0 if spoke else len(LEVELS)):
+            fused[tick, level] = np.nan
+
+
+@stage
+def _mix(quantiles: Array, weights: Array, bias: Array, knots: Array, cursor: Array, fused: Array) -> None:
+    for tick in range(len(weights)):
+        if _normalise(quantiles, weights, bias, tick):
+            for member in range(len(knots)):
+                _knots(quantiles[tick, member], bias[tick, member], knots[member])
+            _mixture_quantiles(knots, weights[tick], cursor, fused[tick])
+        else:
+            fused[tick, :] = np.nan
 
 
 @stage
@@ -136,14 +164,11 @@ def _mixture_quantiles(knots: Array, weights: Array, cursor: Array, fused: Array
     fused[level:] = position
 
 
-@kernel
 def failure_probabilities(fused: Array, ceiling: Array, within: Array) -> Array:
     """[tick, span]. What lies at the ceiling is not known to fail within any span."""
     p_fail = np.empty((len(fused), len(within)))
-    for tick in range(len(fused)):
-        for span in range(len(within)):
-            known = min(within[span], ceiling[tick] * (1.0 - 1e-6))
-            p_fail[tick, span] = probability_within(fused[tick], known)
+    for at, span in enumerate(within):
+        p_fail[:, at] = probabilities_within(fused, np.minimum(span, ceiling * (1.0 - 1e-6)))
     return p_fail
 
 

@@ -1,10 +1,12 @@
 """The proper score that chooses members and weights: the quantile loss of log RUL, as far as watched."""
 
+import math
 from collections.abc import Callable
 
 import numpy as np
 
 from streamrul.arrays import Array
+from streamrul.compiled import vector_stage
 from streamrul.distributions import LEVELS, MEDIAN
 from streamrul.fusion.samples import Samples
 
@@ -23,8 +25,12 @@ class Score:
     def __init__(self, samples: Samples) -> None:
         self.failures = max(len(np.unique(samples.life[samples.failed])), 1)
         typical = float(np.median(samples.age + samples.rul))
-        self._offset = (_OF_AGE * samples.age + _OF_TYPICAL * typical)[:, None]
-        self._truth, self._limit = np.log(samples.rul[:, None] + self._offset), samples.limit[:, None]
+        # All are [sample, level]: NumPy is slow to broadcast along so short an axis.
+        self._offset, self._limit, rul = (
+            np.repeat(column[:, None], len(LEVELS), axis=1)
+            for column in (_OF_AGE * samples.age + _OF_TYPICAL * typical, samples.limit, samples.rul)
+        )
+        self._truth, self._lean = np.log(rul + self._offset), np.tile(LEVELS - 0.5, (len(rul), 1))
         self._weight = np.outer(samples.weight / samples.weight.sum(), _EMPHASIS)
         self._least = 1e-3 * _OF_TYPICAL * typical
 
@@ -36,10 +42,9 @@ class Score:
         """The loss of log quantiles [sample, level], and its gradient."""
         quantiles = np.exp(logs)
         shifted = np.minimum(quantiles, self._limit) + self._offset
-        miss = self._truth - np.log(shifted)
-        size = np.sqrt(miss * miss + _ROUNDING**2)
-        slope = (0.5 - LEVELS - 0.5 * miss / size) * (quantiles < self._limit) * quantiles / shifted
-        return float(np.vdot(self._weight, 0.5 * size + (LEVELS - 0.5) * miss)), self._weight * slope
+        columns = self._truth - np.log(shifted), quantiles, shifted, self._limit, self._weight
+        slope = np.empty(logs.shape)
+        return _loss(*(column.reshape(-1) for column in (*columns, self._lean, slope))), slope
 
     def at_best_width(self, logs: Array) -> float:
         """The loss once the distributions are as wide as they should be."""
@@ -56,7 +61,7 @@ class Score:
             reach, extra = logs - logs[:, [MEDIAN]], np.expm1(steps[0])
             loss, slope = self(logs + extra * reach)
             by_logs = (1.0 + extra) * slope
-            by_logs[:, MEDIAN] -= extra * slope.sum(1)
+            by_logs[:, MEDIAN] -= extra * (slope @ np.ones(len(LEVELS)))
             gradient = np.r_[(1.0 + extra) * np.vdot(slope, reach), back(by_logs)]
             return np.log(loss) + penalties @ steps**2, gradient / loss + 2.0 * penalties * steps
 
@@ -77,3 +82,16 @@ def losses_of(samples: Samples) -> Array:
         return np.ones(samples.quantiles.shape[1])
     score = Score(samples)
     return np.array([score.at_best_width(logs) for logs in score.logs(samples.quantiles).swapaxes(0, 1)])
+
+
+@vector_stage
+def _loss(
+    miss: Array, quantiles: Array, shifted: Array, limit: Array, weight: Array, lean: Array, slope: Array
+) -> float:
+    loss = 0.0
+    for at in range(len(miss)):
+        size = math.sqrt(miss[at] * miss[at] + _ROUNDING * _ROUNDING)
+        loss += weight[at] * (0.5 * size + lean[at] * miss[at])
+        pull = weight[at] * quantiles[at] * (lean[at] * size + 0.5 * miss[at]) / (size * shifted[at])
+        slope[at] = -pull if quantiles[at] < limit[at] else 0.0
+    return loss

@@ -6,13 +6,17 @@ import numpy as np
 
 from streamrul.arrays import Array
 from streamrul.compiled import stage
+from streamrul.compiled.text import put_word
 from streamrul.formats.times import FIRST_SECOND, LAST_SECOND
 
 _SMALLEST, _LARGEST = -30, 300  # exponents; anything smaller is written as 0
 _POWERS = np.array([float(f"1e{exponent}") for exponent in range(_SMALLEST, _LARGEST + 2)])
 _SCALES = np.array([float(f"1e{5 - exponent}") for exponent in range(_SMALLEST, _LARGEST + 2)])
-_ZERO, _POINT, _MINUS, _COLON = b"0.-:"
-_TEN = np.uint64(10)
+_ZERO, _POINT, _MINUS, _COLON, _E = b"0.-:e"
+_TEN, _THOUSAND = np.uint64(10), np.uint64(1000)
+_NULL, _NOUGHT, _ZEROS = np.array([b"null", b"0.000000", b"00000000"], "S8").view("<u8")
+_TRIPLES = np.array([b"%03d" % number for number in range(1000)], "S8").view("<u8")
+_SIGNIFICANT = np.array([len((b"%03d" % number).rstrip(b"0")) for number in range(1000)], np.int8)
 
 
 @stage
@@ -35,48 +39,47 @@ def write_whole(out: Array, at: int, number: int) -> int:
 
 @stage
 def write_figure(out: Array, at: int, figure: float) -> int:
-    """Six significant digits, in at most 16 bytes; null for NaN. Rounding never swaps two figures."""
+    """Six significant digits, in at most 16 bytes; null for NaN. Rounding never swaps two figures.
+
+    It may write eight bytes past its end.
+    """
     size = abs(figure)
-    if not size < _POWERS[-1]:
-        out[at], out[at + 1], out[at + 2], out[at + 3] = 110, 117, 108, 108
-        return at + 4
-    if size < _POWERS[0]:
-        out[at], out[at + 1], out[at + 2] = _ZERO, _POINT, _ZERO
-        return at + 3
-    if figure < 0.0:
-        out[at], at = _MINUS, at + 1
-    slot = -_SMALLEST
-    while size >= _POWERS[slot + 1]:
-        slot += 1
-    while size < _POWERS[slot]:
-        slot -= 1
-    digits, exponent = np.uint64(size * _SCALES[slot] + 0.5), slot + _SMALLEST
-    if digits >= np.uint64(1_000_000):
-        digits, exponent = np.uint64(100_000), exponent + 1
-    before = exponent + 1 if -5 < exponent < 12 else 1  # digits ahead of the point
-    if before <= 0:
-        out[at], out[at + 1] = _ZERO, _POINT
-        at += 2
-        for _ in range(-before):
-            out[at], at = _ZERO, at + 1
-    split = before if 0 < before < 6 else 6
-    for place in range(5, -1, -1):
-        out[np.uint64(at + place + (place >= split))] = np.uint64(_ZERO) + digits % _TEN
-        digits //= _TEN
-    if before >= 6:
-        for place in range(6, before + 2):
-            out[at + place] = _ZERO
-        out[at + before] = _POINT
-        return at + before + 2
-    if before > 0:
-        out[at + before], at = _POINT, at + 1
-    at += 6
-    while out[at - 1] == _ZERO and out[at - 2] != _POINT:
-        at -= 1
-    if not -5 < exponent < 12:
-        out[at], out[at + 1] = 101, _MINUS
-        at = write_whole(out, at + 1 + (exponent < 0), abs(exponent))
-    return at
+    if not _POWERS[0] <= size < _POWERS[-1]:
+        put_word(out, at, _NOUGHT if size < _POWERS[0] else _NULL)
+        return at + (3 if size < _POWERS[0] else 4)
+    out[np.uint64(at)] = _MINUS
+    at += figure < 0.0
+    digits, significant, exponent = _six_digits(size)
+    if -5 < exponent < 0:
+        put_word(out, at, _NOUGHT)
+        put_word(out, at + 1 - exponent, digits)
+        return at + 1 - exponent + significant
+    before = exponent + 1 if 0 <= exponent < 12 else 1  # digits ahead of the point
+    put_word(out, at, digits)
+    put_word(out, at + 6, _ZEROS)
+    out[np.uint64(at + before)] = _POINT
+    put_word(out, at + before + 1, digits >> np.uint64(8 * min(before, 6)))
+    at += max(significant, before + 1) + 1
+    if 0 <= exponent < 12:
+        return at
+    out[at], out[at + 1] = _E, _MINUS
+    return write_whole(out, at + 1 + (exponent < 0), abs(exponent))
+
+
+@stage
+def _six_digits(size: float) -> tuple[np.uint64, int, int]:
+    """As text padded with zeros; how many come before the last zeros; and the first one's power of ten."""
+    twos = (np.float64(size).view(np.int64) >> 52) - 1023
+    slot = np.uint64(((twos + 1) * 1233 >> 12) + 1 - _SMALLEST)  # 1233 / 4096 is just under log 2
+    slot = min(slot, np.uint64(len(_POWERS) - 1))
+    for _ in range(2):
+        slot -= np.uint64(size < _POWERS[slot])
+    number, exponent = np.uint64(np.int64(size * _SCALES[slot] + 0.5)), np.int64(slot) + _SMALLEST
+    if number >= _THOUSAND * _THOUSAND:
+        number, exponent = np.uint64(100_000), exponent + 1
+    high, low = number // _THOUSAND, number % _THOUSAND
+    digits = _TRIPLES[high] | _TRIPLES[low] << np.uint64(24) | _ZEROS << np.uint64(48)
+    return digits, 3 + _SIGNIFICANT[low] if low else _SIGNIFICANT[high], int(exponent)
 
 
 @stage

@@ -9,6 +9,7 @@ import orjson
 
 from streamrul.arrays import Array, Record
 from streamrul.compiled import kernel, stage
+from streamrul.compiled.text import copy_bytes, put_word
 from streamrul.config.inputs import SECONDS_PER_UNIT
 from streamrul.formats.output.digits import write_figure, write_instant, write_whole
 from streamrul.records import ACTIONS, OUTLOOK, P50, QUANTILE_NAMES, Fault, Flag, Status, Updates
@@ -26,11 +27,12 @@ _HORIZON = _FAULT + len(Fault)
 _QUOTE, _BACKSLASH, _COMMA, _BRACE, _BRACKET, _POINT, _ZERO = b'"\\,}].0'
 _SENSOR_FAULT = int(Flag.SENSOR_FAULT)
 _MILLION = 1_000_000
+_STRIDE = 16  # bytes of a phrase that are written at once; what comes next overwrites the excess
 
 
 class _Phrases(NamedTuple):
-    text: Array
-    starts: Array
+    words: Array  # [phrase, word]: its bytes, eight at a time
+    sizes: Array
 
 
 class _Columns(NamedTuple):
@@ -53,14 +55,21 @@ class _Columns(NamedTuple):
     outlook: Array
 
 
+_WHOLE = ("life", "seq", "status", "flags", "stamped", "faults")
+_TABLES = ("faults", "running", "quantiles", "p_fail", "member_rul", "weights", "bias")
+
+
+class Lines(NamedTuple):
+    text: Array  # uint8
+    ends: Array  # the position after each line's line feed
+
+
 def encode_updates(updates: Updates) -> list[bytes]:
-    return encode_lines(updates).split(b"\n")[:-1]
+    return encode_lines(updates).text.tobytes().split(b"\n")[:-1]
 
 
-def encode_lines(updates: Updates) -> bytes:
+def encode_lines(updates: Updates) -> Lines:
     """JSON Lines."""
-    if not len(updates):
-        return b""
     phrases = _phrases(
         updates.fleet,
         updates.unit,
@@ -74,26 +83,40 @@ def encode_lines(updates: Updates) -> bytes:
     assets = np.frombuffer(orjson.dumps(updates.assets), np.uint8)
     times = np.frombuffer(orjson.dumps(time, option=orjson.OPT_SERIALIZE_NUMPY), np.uint8)
     longest = (
-        2 * len(phrases.text)
+        2 * int(phrases.sizes.sum())
         + 384
         + 16 * len(updates.signal_names)
         + 17 * len(updates.horizons)
         + 80 * len(updates.member_names)
     )
     out = np.empty(len(updates) * longest + len(assets) + len(times), np.uint8)
-    columns = _Columns(*(_column(updates, name) for name in _Columns._fields))
-    size = _encode(out, phrases, assets, times, columns, SECONDS_PER_UNIT.get(updates.unit, 1.0))
-    return out[:size].tobytes()
+    ends = np.empty(len(updates), np.int64)
+    columns = _Columns(*(_column(name, getattr(updates, name)) for name in _Columns._fields))
+    size = _encode(out, ends, phrases, assets, times, columns, SECONDS_PER_UNIT.get(updates.unit, 1.0))
+    return Lines(out[:size], ends)
 
 
-def _column(updates: Updates, name: str) -> Array:
+def compile_encoder() -> None:
+    nothing = np.frombuffer(b"[]", np.uint8)
+    columns = _Columns(*(_column(name, None) for name in _Columns._fields))
+    _encode(
+        nothing.copy(),
+        np.empty(0, np.int64),
+        _phrases("", "", "", (), (), ()),
+        nothing,
+        nothing,
+        columns,
+        1.0,
+    )
+
+
+def _column(name: str, column: Array | None) -> Array:
     """Always of one type, so that the kernel is compiled once."""
-    is_whole = name in ("life", "seq", "status", "flags", "stamped", "faults")
-    column = getattr(updates, name)
-    if name == "outlook":
-        return np.empty(0, OUTLOOK) if column is None else np.ascontiguousarray(column)
-    return np.ascontiguousarray(
-        np.empty((0, 0)) if column is None else column, np.int64 if is_whole else np.float64
+    kind = OUTLOOK if name == "outlook" else np.int64 if name in _WHOLE else np.float64
+    return (
+        np.empty((0,) * (1 + (name in _TABLES)), kind)
+        if column is None
+        else np.ascontiguousarray(column, kind)
     )
 
 
@@ -128,12 +151,20 @@ def _phrases(
         *(f"{quoted(name)}:" for name in signals),
     ]
     encoded = [phrase.encode() for phrase in phrases]
-    return _Phrases(np.frombuffer(b"".join(encoded), np.uint8), np.cumsum([0, *map(len, encoded)]))
+    width = -(-max(map(len, encoded)) // _STRIDE) * _STRIDE
+    words = np.array(encoded, f"S{width}").view("<u8").reshape(len(encoded), -1)
+    return _Phrases(words, np.array(list(map(len, encoded))))
 
 
 @kernel
 def _encode(
-    out: Array, phrases: _Phrases, assets: Array, times: Array, columns: _Columns, unit_seconds: float
+    out: Array,
+    ends: Array,
+    phrases: _Phrases,
+    assets: Array,
+    times: Array,
+    columns: _Columns,
+    unit_seconds: float,
 ) -> int:
     """Each stage writes at `at` and returns the next position. `assets` and `times` are JSON lists."""
     at, asset_at, time_at = 0, 1, 1
@@ -161,20 +192,18 @@ def _encode(
         at = _write_flags(out, _say(out, at, phrases, _FLAGS), phrases, columns.flags[index])
         if columns.flags[index] & _SENSOR_FAULT:
             at = _write_faults(out, _say(out, at, phrases, _FAULTS), phrases, columns.faults[index])
-        at = _say(out, at, phrases, _TAIL)
+        ends[index] = at = _say(out, at, phrases, _TAIL)
     return at
 
 
 @stage
-def _copy(out: Array, at: int, source: Array, start: int, stop: int) -> int:
-    for offset in range(stop - start):
-        out[np.uint64(at + offset)] = source[np.uint64(start + offset)]
-    return at + stop - start
-
-
-@stage
 def _say(out: Array, at: int, phrases: _Phrases, phrase: int) -> int:
-    return _copy(out, at, phrases.text, phrases.starts[phrase], phrases.starts[phrase + 1])
+    size, done = phrases.sizes[np.uint64(phrase)], 0
+    while done < size:
+        put_word(out, at + done, phrases.words[np.uint64(phrase), np.uint64(done >> 3)])
+        put_word(out, at + done + 8, phrases.words[np.uint64(phrase), np.uint64((done >> 3) + 1)])
+        done += _STRIDE
+    return int(at + size)
 
 
 @stage
@@ -188,7 +217,7 @@ def _copy_string(out: Array, at: int, items: Array, start: int) -> tuple[int, in
     stop = start + 1
     while items[stop] != _QUOTE:
         stop += 2 if items[stop] == _BACKSLASH else 1
-    return _copy(out, at, items, start, stop + 1), stop + 2
+    return copy_bytes(out, at, items, start, stop + 1), stop + 2
 
 
 @stage
@@ -196,7 +225,7 @@ def _copy_number(out: Array, at: int, items: Array, start: int) -> tuple[int, in
     stop = start
     while items[stop] != _COMMA and items[stop] != _BRACKET:
         stop += 1
-    at = _copy(out, at, items, start, stop)
+    at = copy_bytes(out, at, items, start, stop)
     return at - 2 if out[at - 2] == _POINT and out[at - 1] == _ZERO else at, stop + 1
 
 
@@ -272,7 +301,7 @@ def _write_flags(out: Array, at: int, phrases: _Phrases, flags: int) -> int:
 
 @stage
 def _write_faults(out: Array, at: int, phrases: _Phrases, faults: Array) -> int:
-    first_name = len(phrases.starts) - 1 - len(faults)
+    first_name = len(phrases.sizes) - len(faults)
     for signal in range(len(faults)):
         if faults[signal]:
             at = _say(out, _say(out, at, phrases, first_name + signal), phrases, _FAULT + faults[signal])

@@ -1,12 +1,11 @@
 """The `kalman_drift` member: the filter, with its log RUL spread into quantiles."""
 
-import math
-
 import numpy as np
 
 from streamrul.arrays import Array, Arrays, Layout
 from streamrul.channels import Context
 from streamrul.compiled import stage
+from streamrul.elementwise import exps
 from streamrul.history import History
 from streamrul.members.base import CompiledMember, OneSignal
 from streamrul.members.kalman.filter import Model, run, state_layout
@@ -32,12 +31,14 @@ class KalmanDrift(CompiledMember):
         return state_layout(len(self._model.channels))
 
     def step(self, state: Arrays, ticks: Ticks, quantiles: Array) -> None:
-        forecast, _ = run(self._model, state["mean"], state["covariance"], state["load"], ticks)
+        everywhere = np.ones(len(quantiles), np.bool_)
+        forecast = run(self._model, state["mean"], state["covariance"], state["load"], ticks, everywhere)
         _spread_out(forecast, quantiles)
+        exps(quantiles)
 
 
 @stage
 def _spread_out(forecast: Array, quantiles: Array) -> None:
     for tick in range(len(forecast)):
         for level in range(len(_SCORES)):
-            quantiles[tick, level] = math.exp(forecast[tick, 0] + forecast[tick, 1] * _SCORES[level])
+            quantiles[tick, level] = forecast[tick, 0] + forecast[tick, 1] * _SCORES[level]

@@ -69,10 +69,10 @@ def state_layout(signals: int) -> Layout:
 
 
 @kernel
-def run(model: Model, means: Array, covariances: Array, loads: Array, ticks: Ticks) -> tuple[Array, float]:
-    """The centre and spread of log RUL at each tick, and the readings' log-likelihood."""
+def run(model: Model, means: Array, covariances: Array, loads: Array, ticks: Ticks, wanted: Array) -> Array:
+    """At each tick: log RUL's centre and spread, if wanted, and the readings' negative log-likelihood."""
     process, gain = _process(model.process), np.empty(means.shape[1])
-    forecasts, likelihood = np.empty((len(ticks.row), 2)), 0.0
+    found = np.zeros((len(ticks.row), 3))
     for tick in range(len(ticks.row)):
         row, is_first = ticks.row[tick], ticks.step[tick] == 0
         mean, covariance, age = means[row], covariances[row], ticks.age[tick] / process.life
@@ -86,14 +86,16 @@ def run(model: Model, means: Array, covariances: Array, loads: Array, ticks: Tic
         for signal in range(len(model.channels)):
             value = ticks.values[tick, model.channels[signal]]
             if not math.isnan(value):
-                likelihood -= _update(model, process, mean, covariance, signal, value, rate, delay, gain)
-        future = 0.0, 0.0
+                found[tick, 2] += _update(model, process, mean, covariance, signal, value, rate, delay, gain)
         if len(model.conditions):
             departure = effect - usual_load(model.course, age) if is_fresh else np.nan
             track_load(loads[row], model.load_settings, is_first, dt, departure)
-            future = _future_load(model, mean, loads[row], age, effect)
-        forecasts[tick, 0], forecasts[tick, 1] = _forecast(process, mean, covariance, future)
-    return forecasts, likelihood
+        if wanted[tick]:
+            future = (
+                _future_load(model, mean, loads[row], age, effect) if len(model.conditions) else (0.0, 0.0)
+            )
+            found[tick, 0], found[tick, 1] = _forecast(process, mean, covariance, future)
+    return found
 
 
 @stage
@@ -190,12 +192,12 @@ def _update(
     variance += by_offset * gain[_OFFSET] + by_bend * gain[_BEND] + (slope * process.diffusion) ** 2 * delay
     excess = abs(surprise) / math.sqrt(variance) / _TRUSTED
     loss = excess**2 if excess < 1.0 else 2.0 * excess - 1.0
-    cost = 0.5 * (math.log(variance) + _TRUSTED**2 * loss) + math.log(abs(sensor.worn - sensor.new))
-    variance *= max(excess, 1.0)  # Huber's weight
+    cost = 0.5 * (math.log(variance * (sensor.worn - sensor.new) ** 2) + _TRUSTED**2 * loss)
+    precision = 1.0 / (variance * max(excess, 1.0))  # with Huber's weight
     for i in range(len(mean)):  # x += P H' y / S, P -= P H' H P / S
-        mean[i] += gain[i] * surprise / variance
+        mean[i] += gain[i] * surprise * precision
         for j in range(len(mean)):
-            covariance[i, j] -= gain[i] * gain[j] / variance
+            covariance[i, j] -= gain[i] * gain[j] * precision
     mean[_RATE] = min(max(mean[_RATE], -_MOST_RATE), _MOST_RATE)
     return cost
 

@@ -71,9 +71,11 @@ def track_load(state: Array, settings: Array, first: bool, dt: float, departure:
 def load_ahead(state: Array, settings: Array, course: Array, age: float, span: float) -> tuple[float, float]:
     """The steady load that would wear as much as that of the coming `span`, and its variance."""
     span = max(span, 1e-6)
-    rate = complex(-settings[_FADING], settings[_FREQUENCY]) * span
-    cycle = (np.exp(rate) - 1.0) / rate
-    weights = (1.0, cycle.real, cycle.imag)
+    # The cycle's mean over the span is (exp(z) - 1) / z, for z = fade + i turn.
+    fade, turn = -settings[_FADING] * span, settings[_FREQUENCY] * span
+    real, imaginary = math.exp(fade) * math.cos(turn) - 1.0, math.exp(fade) * math.sin(turn)
+    size = fade * fade + turn * turn
+    weights = (1.0, (real * fade + imaginary * turn) / size, (imaginary * fade - real * turn) / size)
     mean = 0.5 * (
         usual_load(course, age + 0.21 * span) + usual_load(course, age + 0.79 * span)
     )  # Gauss's two points

@@ -24,7 +24,7 @@ _SCALES = np.array([0.004, 0.015, 0.04, 0.1, 0.25, 1.0])
 _EARLY = 0.08  # how fast readings stop counting towards a life's starting level
 _START_PRIOR = 0.01  # readings: with no early one, a life started at the fleet's level
 _LONGEST_CARRY = 0.3  # how far a line is followed past its last reading
-_MOST_SYMPTOMS, _MOST_CONDITIONS = 3, 4
+_MOST_SYMPTOMS, _MOST_CONDITIONS, _BLOCKS = 3, 4, 8
 _WEIGHT, _TIME, _TIME_SQUARED, _VALUE, _PRODUCT, _LEVEL, _SLOPE = range(7)
 _LAST_AGE, _START_SUM, _START_WEIGHT = range(3)
 _PARABOLA_SCALES = (2, 3, 5)  # positions in _SCALES
@@ -63,7 +63,7 @@ def features_of(series: Series, state: Arrays, ticks: Ticks) -> Array:
 def learn_series(context: Context, lives: Sequence[Life]) -> Series:
     channels, main = context.channels, context.indicator
     # Block means show how lives differ and change, with little of the noise.
-    blocks = np.array([[_mean(block) for block in np.array_split(life.ticks.held, 8)] for life in lives])
+    blocks = np.array([_block_means(life.ticks.held) for life in lives])
     flat = blocks.reshape(-1, len(channels))
     usual = np.nan_to_num(_mean(flat))
     centred = np.nan_to_num(flat - usual)
@@ -101,6 +101,14 @@ def learn_series(context: Context, lives: Sequence[Life]) -> Series:
 def _mean(rows: Array) -> Array:
     counts = np.isfinite(rows).sum(0)
     return np.asarray(np.nansum(rows, 0) / np.where(counts, counts, np.nan))
+
+
+def _block_means(rows: Array) -> Array:
+    """[block, channel]. The first blocks take the rows left over; an empty one has NaN."""
+    sizes = len(rows) // _BLOCKS + (np.arange(_BLOCKS) < len(rows) % _BLOCKS)
+    starts, seen = np.minimum(np.cumsum(sizes) - sizes, len(rows) - 1), np.isfinite(rows)
+    counts = np.add.reduceat(seen, starts, dtype=np.int64) * (sizes > 0)[:, None]
+    return np.asarray(np.add.reduceat(np.where(seen, rows, 0.0), starts) / np.where(counts, counts, np.nan))
 
 
 def _significance(first: Array, second: Array) -> float:

@@ -10,6 +10,7 @@ from streamrul.arrays import Array, Arrays, Layout, allocate, prefixed, section
 from streamrul.channels import Context
 from streamrul.compiled import stage, vector_kernel
 from streamrul.distributions import NORMAL_SCORES
+from streamrul.elementwise import exps
 from streamrul.errors import CannotLearn
 from streamrul.history import History
 from streamrul.members.base import CompiledMember, Member
@@ -101,14 +102,8 @@ class LearnedMember(CompiledMember):
         features = features_of(self._series, state, ticks)
         widening = self.learned["novelty_gain"] * _novelty(features, *self._usual)
         _standardise(features, self.learned["bounds"])
-        _distribute(
-            self.predict(features),
-            features,
-            self.learned["spread"],
-            widening,
-            self._series.life[0],
-            quantiles,
-        )
+        _distribute(self.predict(features), features, self.learned["spread"], widening, quantiles)
+        _take_off_offset(exps(quantiles).reshape(-1), self._series.life[0])
 
 
 def _spread_over(ages: Array, end: float, count: int) -> Array:
@@ -168,9 +163,8 @@ def _standardise(features: Array, bounds: Array) -> None:
 
 
 @stage
-def _distribute(
-    predicted: Array, features: Array, spread: Array, widening: Array, life: float, quantiles: Array
-) -> None:
+def _distribute(predicted: Array, features: Array, spread: Array, widening: Array, quantiles: Array) -> None:
+    """The target's quantiles."""
     prediction_knots, stage_knots = spread[0], spread[2]
     for tick in range(len(predicted)):
         cell, part = locate(prediction_knots, predicted[tick])
@@ -180,6 +174,12 @@ def _distribute(
             log_spread + widening[tick] + spread[3, cell] + part * (spread[3, cell + 1] - spread[3, cell])
         )
         for level in range(len(NORMAL_SCORES)):
-            rul = math.exp(predicted[tick] + deviation * NORMAL_SCORES[level]) - _OFFSET
-            # A soft floor at 0 keeps the quantiles apart.
-            quantiles[tick, level] = life * 0.5 * (rul + math.sqrt(rul * rul + (0.2 * _OFFSET) ** 2))
+            quantiles[tick, level] = predicted[tick] + deviation * NORMAL_SCORES[level]
+
+
+@stage
+def _take_off_offset(quantiles: Array, life: float) -> None:
+    """A soft floor at 0 keeps the quantiles apart."""
+    for at in range(len(quantiles)):
+        rul = quantiles[at] - _OFFSET
+        quantiles[at] = life * 0.5 * (rul + math.sqrt(rul * rul + (0.2 * _OFFSET) * (0.2 * _OFFSET)))

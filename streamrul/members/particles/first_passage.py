@@ -49,13 +49,16 @@ def mix_closed_forms(
     g / (g + 1), else μ g, where μ = d / r, k = y σ² / (2 d r) and g = 1 + k + √(k² + 2k) (Michael,
     Schucany and Haas). `bins` (uint32) and `shares` are scratch, both [2, particle].
     """
+    first, last = np.int32(len(cdf)), np.int32(0)
     for particle in range(len(weights)):
         left = max(distance[particle], f32(1e-6))
         weight = weights[particle] * (f32(1.0) if distance[particle] > 0 else f32(_ALREADY_PAST))
         mean = left / rate[particle]
         k = min(squared_scores[particle] * diffusion[particle] / (f32(2.0) * left * rate[particle]), f32(1e9))
         g = f32(1.0) + k + np.sqrt(k * (k + f32(2.0)))
-        bins[0, particle], bins[1, particle] = _bin(mean / g), _bin(mean * g)
+        soon, later = _bin(mean / g), _bin(mean * g)
+        bins[0, particle], bins[1, particle] = soon, later
+        first, last = min(first, soon), max(last, later)
         late = weight / (g + f32(1.0))
         shares[0, particle], shares[1, particle] = weight - late, late
     for point in range(len(cdf)):
@@ -64,9 +67,10 @@ def mix_closed_forms(
         cdf[bins[0, particle]] += shares[0, particle]
         cdf[bins[1, particle]] += shares[1, particle]
     mass = f32(0.0)
-    for point in range(len(cdf)):
+    for point in range(np.uint64(first), np.uint64(last)):
         mass += cdf[point]
         cdf[point] = mass
+    cdf[last:] = mass + cdf[last]
 
 
 @stage
@@ -132,10 +136,11 @@ def read_quantiles(times: Array, cdf: Array, waited: float, unit: float, quantil
 
 @stage
 def _time_at(times: Array, cdf: Array, mass: float) -> float:
-    below, span = 0, len(cdf) - 1
+    below, span = np.uint64(0), len(cdf) - 1
     while span > 1:  # a bisection with no branch to mispredict
-        half = span // 2
-        below += half * (cdf[below + half] < mass)
-        span -= half
-    rise = max(cdf[below + 1] - cdf[below], 1e-30)
-    return float(times[below] + min((mass - cdf[below]) / rise, 1.0) * (times[below + 1] - times[below]))
+        probe = below + np.uint64(span >> 1)
+        below = probe if cdf[probe] < mass else below
+        span -= span >> 1
+    above = below + np.uint64(1)
+    rise = max(cdf[above] - cdf[below], 1e-30)
+    return float(times[below] + min((mass - cdf[below]) / rise, 1.0) * (times[above] - times[below]))

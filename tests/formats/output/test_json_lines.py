@@ -130,6 +130,12 @@ def test_figures_keep_six_digits(figure):
     assert orjson.loads(text) == pytest.approx(figure, rel=5.0001e-6, abs=1e-30)
 
 
+def test_figures_beside_every_power_of_ten_and_of_two():
+    edges = np.r_[10.0 ** np.arange(-29, 300), 2.0 ** np.arange(-96, 990)]
+    for figure in np.r_[edges, np.nextafter(edges, 0), -1.000011 * edges]:
+        assert orjson.loads(written(write_figure, figure)) == pytest.approx(float(f"{figure:.6g}"), rel=1e-5)
+
+
 def test_figures_as_text():
     figures = [0.0, 471.0, 598.2, -30.1, 0.001, 999999.6, 1234567.0, 2.5e-7, 1e12, np.nan, np.inf]
     texts = "0.0 471.0 598.2 -30.1 0.001 1000000.0 1234570.0 2.5e-7 1.0e12 null null"
