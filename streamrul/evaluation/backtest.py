@@ -12,7 +12,7 @@ from streamrul.engine.model import FleetModel
 from streamrul.evaluation import metrics
 from streamrul.evaluation.decisions import Course
 from streamrul.records import P10, P50, P90, Readings, Updates
-from streamrul.training.history import segment
+from streamrul.training.history import Segmented, segment
 
 TrueRul = Callable[[Sequence[str], Array], Array]
 """From assets and times to the true RUL at each; NaN where it is unknown."""
@@ -78,16 +78,17 @@ def predict(
     workers: int = 1,
     true_rul: TrueRul | None = None,
     censored: bool = False,
+    history: Segmented | None = None,
 ) -> list[PredictedLife]:
     """Run the engine over the readings, cold where there is no model, and return the lives that failed.
 
     Failures are found in the readings as `fit` finds them, unless `true_rul` knows better. With
-    `censored`, the other lives are returned too.
+    `censored`, the other lives are returned too. `history` spares finding them again, and may hold more.
     """
     engine = Engine(fleet, model, workers)
     by_asset = _updates_by_asset(engine, batches)
     if true_rul is None:
-        history = segment(fleet, batches, learned=engine.model.arrays)
+        history = history or segment(fleet, batches, learned=engine.model.arrays)
         lives = [
             _life(engine, life.asset, number, elapsed, _take(own, own["life"] == number), life.failed)
             for life, number, elapsed in zip(history.lives, history.numbers, history.elapsed, strict=True)

@@ -17,7 +17,7 @@ from streamrul.members.survival.lifetime import Lifetime
 from streamrul.records import Readings
 from streamrul.training.ensemble import Progress
 from streamrul.training.fit import fit_fleet
-from streamrul.training.history import segment
+from streamrul.training.history import Segmented, segment
 
 _FITTING = 0.9  # its share of a fold's time, roughly
 _USUAL_HORIZON = 0.1  # of the median life, for scoring `p_fail` where the config names no horizon
@@ -87,12 +87,18 @@ def cross_validate(
         tell_fitting("fitting", 0.0)
         try:
             model = fit_fleet(fleet, training, pairs, workers, tell_fitting)
-            baseline = _age_only_model(fleet, model, training)
+            # Assets are conditioned each on its own, so one pass finds the lives for all that follows.
+            history = segment(fleet, batches, learned=model.arrays)
+            baseline = _age_only_model(
+                fleet, model, [it for it in history.lives if fold_of.get(it.asset) != fold]
+            )
         except InputError as error:
             raise InputError(f"fold {fold + 1} of {folds}: {error}") from None
         tell_fitting("predicting", 1.0)
-        both = [predict(fleet, each, test, workers, censored=True) for each in (model, baseline)]
-        trials.append(trial_of(fleet, model, training, both[0]))
+        both = [
+            predict(fleet, each, test, workers, censored=True, history=history) for each in (model, baseline)
+        ]
+        trials.append(trial_of(fleet, model, training, both[0], history))
         best = model.summary.get("best_member", next(iter(model.members)))
         lives += [HeldOutLife(fold, life, by_age, best) for life, by_age in zip(*both, strict=True)]
     lives.sort(key=lambda life: (life.predicted.asset, life.predicted.life))
@@ -106,13 +112,19 @@ def cross_validate(
 
 
 def trial_of(
-    fleet: Fleet, model: FleetModel, training: Sequence[Readings], held_out: Sequence[PredictedLife]
+    fleet: Fleet,
+    model: FleetModel,
+    training: Sequence[Readings],
+    held_out: Sequence[PredictedLife],
+    history: Segmented | None = None,
 ) -> Trial:
     """The training lives serve only to choose an age and a limit, so no member is run on them."""
     silent = replace(
         model, members={}, fusion={"method": "equal", "pool": "linear"}, arrays=_conditioning(model)
     )
-    past = predict(fleet.model_copy(update={"maintenance": None}), silent, training, censored=True)
+    past = predict(
+        fleet.model_copy(update={"maintenance": None}), silent, training, censored=True, history=history
+    )
     context = context_of(fleet, model.scaling(fleet))
     return Trial(
         [life.course for life in past if life.course],
@@ -142,11 +154,10 @@ def _conditioning(model: FleetModel) -> Arrays:
     }
 
 
-def _age_only_model(fleet: Fleet, model: FleetModel, training: Sequence[Readings]) -> FleetModel:
+def _age_only_model(fleet: Fleet, model: FleetModel, lives: Sequence[Life]) -> FleetModel:
     """It keeps the model's conditioning, so that both find the same lives."""
     scaling = model.scaling(fleet)
-    history = History(tuple(segment(fleet, training, learned=model.arrays).lives))
-    learned = Lifetime.learn(context_of(fleet, scaling), Lifetime.Settings(), history)
+    learned = Lifetime.learn(context_of(fleet, scaling), Lifetime.Settings(), History(tuple(lives)))
     return replace(
         model,
         members={"lifetime": {}},

@@ -1,9 +1,10 @@
-"""Learns each member on the whole history, and predicts each life with a copy that never saw it."""
+"""Predicts each life with a copy of each member that never saw it."""
 
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from concurrent.futures import Executor
+from contextlib import suppress
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 
@@ -24,8 +25,9 @@ FOLDS = 5
 @dataclass(frozen=True)
 class Candidate:
     table: Mapping[str, Any]
-    member: Member  # learned on the whole history
+    member: Member  # any one of the copies
     predictions: list[Array]  # out of fold, [tick, level] for each life
+    finish: Callable[[], Member]  # learns from the whole history, which only those that are chosen need
 
 
 def folds_of(lives: Sequence[Life]) -> Array:
@@ -57,36 +59,43 @@ def try_members(
         # Exactly what will come back from disk.
         return kind(context, settings, {key: np.array(array, order="C") for key, array in learned.items()})
 
-    def hold_out(name: str, number: int) -> list[Array]:
+    def hold_out(name: str, number: int) -> tuple[Member | None, list[Array]]:
         lives = [life for life, own in zip(history.lives, fold, strict=True) if own == number]
-        try:
+        with suppress(CannotLearn):
             if validate:
-                rest = [life for life, own in zip(history.lives, fold, strict=True) if own != number]
-                return predict_lives(learn(name, rest), lives)
-        except CannotLearn:
-            pass
-        return [np.full((len(life.ticks.age), len(LEVELS)), np.nan) for life in lives]
+                member = learn(
+                    name, [life for life, own in zip(history.lives, fold, strict=True) if own != number]
+                )
+                return member, predict_lives(member, lives)
+        return None, [np.full((len(life.ticks.age), len(LEVELS)), np.nan) for life in lives]
+
+    def gather(name: str, copies: Sequence[Member | None], parts: Sequence[list[Array]]) -> Candidate:
+        by_fold = list(map(iter, parts))
+        predictions = [next(by_fold[number]) for number in fold]
+        for predicted in predictions:
+            screen(predicted[:, None], np.full(len(predicted), ceiling))
+        # Where some fold could not learn, only the whole history tells whether the member is of any use.
+        is_whole = None in copies
+        member = learn(name, history.lives) if is_whole else cast(Member, copies[0])
+
+        def finish() -> Member:
+            with suppress(CannotLearn):
+                return member if is_whole else learn(name, history.lives)
+            return member
+
+        return Candidate(tables[name], member, predictions, finish)
 
     jobs = {
-        name: (
-            threads.submit(learn, name, history.lives),
-            [threads.submit(hold_out, name, number) for number in range(fold.max() + 1)],
-        )
-        for name in tables
+        name: [threads.submit(hold_out, name, number) for number in range(fold.max() + 1)] for name in tables
     }
     candidates, refusals = {}, {}
-    for name, (whole, parts) in jobs.items():
+    for name, parts in jobs.items():
         try:
-            member, by_fold = whole.result(), [iter(part.result()) for part in parts]
+            candidates[name] = gather(name, *zip(*(part.result() for part in parts), strict=True))
         except CannotLearn as error:
             refusals[name] = str(error)
         except InputError as error:
             raise InputError(f"members.{name}: {str(error).removeprefix(f'members.{name}: ')}") from None
-        else:
-            predictions = [next(by_fold[number]) for number in fold]
-            for predicted in predictions:
-                screen(predicted[:, None], np.full(len(predicted), ceiling))
-            candidates[name] = Candidate(tables[name], member, predictions)
         done(name)
     return candidates, refusals
 

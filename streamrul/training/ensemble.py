@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from concurrent.futures import Executor
+from functools import cache
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -67,6 +68,7 @@ def learn_ensemble(
     samples = sample(history.lives, side_by_side(tried.values()))
     members, fused = _untested(fleet, history, candidates), None
     fusion = settle(fleet.fusion.model_copy(update={"method": "equal"}))
+    finished = cache(lambda name: threads.submit(candidates[name].finish))
     if len(history.ended) >= _ENOUGH_TO_COMPARE and len(np.unique(samples.life[samples.failed])) > 1:
         losses = dict(zip(tried, losses_of(samples).tolist(), strict=True))
         samples = samples._replace(
@@ -76,13 +78,17 @@ def learn_ensemble(
             fusion = settle(fleet.fusion)
             members, doubt = _choose(fleet, context, history, candidates, samples, losses)
             arrays |= doubt
+        for name in members:  # they learn while their fusion does
+            finished(name)
         following = context.following(candidate.member for candidate in members.values())
-        learned, fused = fuse(following, fusion, history, side_by_side(members.values()), samples, ceiling)
+        learned, fused = fuse(
+            following, fusion, history, side_by_side(members.values()), samples, ceiling, threads
+        )
         arrays |= learned
         summary |= _describe(history, candidates, samples, losses, fused)
         summary["best_member"] = min(members, key=losses.__getitem__)
-    for name, candidate in members.items():
-        arrays |= prefixed(f"member/{name}", candidate.member.learned)
+    for name, member in zip(members, list(map(finished, members)), strict=True):
+        arrays |= prefixed(f"member/{name}", member.result().learned)
     tables = {name: dict(candidate.table) for name, candidate in members.items()}
     return Learned(tables, fusion, horizon, arrays, summary, fused)
 

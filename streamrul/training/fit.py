@@ -30,8 +30,7 @@ def fit_fleet(
     progress: Progress | None = None,
 ) -> FleetModel:
     """The same history gives the same models, on any number of workers."""
-    import scipy.linalg  # noqa: F401  its BLAS must be loaded before it can be limited
-    import sklearn.cluster  # noqa: F401  and so must its OpenMP
+    import scipy.optimize  # noqa: F401  its BLAS must be loaded before it can be limited
 
     report = progress or (lambda doing, share: None)
     try:

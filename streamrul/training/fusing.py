@@ -1,6 +1,8 @@
 """Learns the fusion and its calibration, and predicts each life with ones that never saw it."""
 
 from collections.abc import Sequence
+from concurrent.futures import Executor
+from itertools import chain
 
 import numpy as np
 
@@ -39,10 +41,12 @@ def fuse(
     predictions: list[Array],
     samples: Samples,
     ceiling: float,
+    threads: Executor,
 ) -> tuple[Arrays, list[Array]]:
     """The arrays of the fusion and its calibration, and each life's fused quantiles out of fold."""
-    arrays = prefixed("fusion", resolve_method(fusion.method).learn(context, fusion, history, predictions))
-    fused = _cross_fuse(context, fusion, history, predictions, ceiling)
+    whole = threads.submit(resolve_method(fusion.method).learn, context, fusion, history, predictions)
+    fused = _cross_fuse(context, fusion, history, predictions, ceiling, threads)
+    arrays = prefixed("fusion", whole.result())
     if fusion.calibrate:
         calibrated, score = _cross_calibrate(history.lives, samples, fused, ceiling), Score(samples)
         before, after = (score(score.logs(each[samples.tick]))[0] for each in (fused, calibrated))
@@ -71,12 +75,17 @@ def accuracy_of(lives: Sequence[Life], predictions: Sequence[Array]) -> tuple[fl
 
 
 def _cross_fuse(
-    context: Context, fusion: Fusion, history: History, predictions: list[Array], ceiling: float
+    context: Context,
+    fusion: Fusion,
+    history: History,
+    predictions: list[Array],
+    ceiling: float,
+    threads: Executor,
 ) -> Array:
     """[tick, level], for the lives end to end."""
     method, fold = resolve_method(fusion.method), folds_of(history.lives)
-    fused: dict[int, Array] = {}
-    for number in np.unique(fold):
+
+    def hold_out(number: int) -> list[tuple[int, Array]]:
         held_out, rest = np.flatnonzero(fold == number), np.flatnonzero(fold != number)
         learned = method.learn(
             context, fusion, history.of([history.lives[at] for at in rest]), [predictions[at] for at in rest]
@@ -86,7 +95,9 @@ def _cross_fuse(
         weights, bias = np.ones(quantiles.shape[:2]), np.zeros(quantiles.shape[:2])
         weigher.step(allocate(weigher.layout(), len(lives)), stack(lives), quantiles, weights, bias)
         pooled = pool(POOLS.index(fusion.pool), quantiles, weights, bias, np.full(len(weights), ceiling))
-        fused.update(zip(held_out.tolist(), split(lives, pooled), strict=True))
+        return list(zip(held_out.tolist(), split(lives, pooled), strict=True))
+
+    fused = dict(chain.from_iterable(threads.map(hold_out, np.unique(fold))))
     return np.concatenate([fused[at] for at in range(len(fold))])
 
 

@@ -3,6 +3,7 @@
 from typing import NamedTuple
 
 import numpy as np
+from threadpoolctl import threadpool_limits
 
 from streamrul.arrays import Array
 from streamrul.conditioning.scaling import AS_MEASURED, RELATIVE, STANDARDISED, Scaling, unfitted_scaling
@@ -25,10 +26,15 @@ class _Sample(NamedTuple):
     age: Array  # in typical lives
 
 
-def learn_scaling(fleet: Fleet, segmented: Segmented) -> Scaling:
-    """Signals with a threshold keep their unit, unless relative; other symptoms become standard scores."""
+def _cluster(points: Array, count: int) -> Array:
     from sklearn.cluster import KMeans
 
+    with threadpool_limits(1):  # the sums, and so the model's id, would depend on the number of threads
+        return np.asarray(KMeans(count, n_init=2, random_state=0).fit_predict(points))
+
+
+def learn_scaling(fleet: Fleet, segmented: Segmented) -> Scaling:
+    """Signals with a threshold keep their unit, unless relative; other symptoms become standard scores."""
     signals, blank = list(fleet.signals.values()), unfitted_scaling(fleet)
     free = [signal.role == "symptom" and not signal.direction and not signal.relative for signal in signals]
     sample = _sample(segmented, blank.conditions)
@@ -48,7 +54,7 @@ def learn_scaling(fleet: Fleet, segmented: Segmented) -> Scaling:
     for count in _REGIME_COUNTS[1:]:
         if count > len(np.unique(points, axis=0)):
             break
-        regime = KMeans(count, n_init=2, random_state=0).fit_predict(points)
+        regime = _cluster(points, count)
         if np.bincount(regime, minlength=count).min() < _FEWEST_PER_REGIME:
             continue
         scaling, residual = _fit_regimes(fleet, blank, sample, regime)

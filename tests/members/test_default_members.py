@@ -56,9 +56,10 @@ def test_the_drift_filter_is_the_textbook_extended_kalman_filter():
         np.arange(2), sensors, process, np.linspace(0, 1, 65), none.astype(int), none, none, none, none
     )
     state = allocate(kalman.state_layout(2), 1)
-    _, likelihood = kalman.run(
-        model, state["mean"], state["covariance"], state["load"], ticks_of(ages, values)
-    )
+    ticks, wanted = ticks_of(ages, values), np.ones(len(ages), bool)
+    likelihood = -kalman.run(model, state["mean"], state["covariance"], state["load"], ticks, wanted)[
+        :, 2
+    ].sum()
 
     mean, covariance, expected = np.zeros(4), np.diag(np.square([0.02, 0.3, 0.005, 0.02])), 0.0
     for dt, readings in zip(np.diff(ages, prepend=0), values, strict=True):

@@ -1,7 +1,7 @@
 """Fits the drift model to a history: the readings' likelihood, which censored lives share in, plus the
 log score of its RUL on the lives that failed."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
 import numpy as np
 
@@ -13,9 +13,13 @@ from streamrul.members.common.knots import hats
 from streamrul.members.common.noise import noise_of
 from streamrul.members.kalman.filter import CURVE_CELLS, Model, Process, Sensor, run, state_layout
 from streamrul.members.kalman.load_forecast import learn_load
+from streamrul.members.kalman.newton import most_probable
 from streamrul.ticks import Ticks
 
+_WEARS = np.linspace(0.0, 1.0, CURVE_CELLS + 1)
 _MOST_TICKS = 12_000
+_SCORED_PER_LIFE = 50
+_MANY_LIVES, _COARSE = 30, 4
 _MOST_HELPERS = 2
 _MOST_CONDITIONS = 4
 # What a life's RUL scores and its readings weigh at most. Uncapped, the readings of a quiet sensor would
@@ -61,43 +65,49 @@ _NEW, _WORN, _NOISE = map(Sensor._fields.index, ("new", "worn", "noise"))
 
 
 def learn_model(context: Context, indicator: int, lives: Sequence[Life]) -> Model:
-    from scipy.optimize import minimize
-
     lives = [life for life in lives if life.duration > 0 and len(life.measured(indicator)[0]) >= 2]
     if not lives:
         raise CannotLearn("it needs a life with two readings of its signal")
     start = _first_guess(context, indicator, lives)
     seen = _seen_curve(lives, indicator, start.sensors[0, _NEW], start.sensors[0, _WORN])
-    sample = _thin(lives, start.channels)
-    ticks = stack(sample)
-    state = allocate(state_layout(len(start.channels)), len(sample))
-    rul = np.concatenate([life.rul for life in sample])
-    scored = np.concatenate([life.failed & (life.rul > 0.02 * life.duration) for life in sample])
+    soft_end, sample = context.channels[indicator].is_learned, _thin(lives, start.channels)
     # Failures alone are the shorter lives; the more is censored, the less their scores may pull.
-    trust = np.mean([life.failed for life in sample]) ** 4
-    weight = np.concatenate(
-        [np.full(len(life.rul), trust * _FORECASTS_PER_LIFE / len(life.rul)) for life in sample]
-    )
-    log_rul, weight = np.log(rul[scored]), weight[scored]
-    temper = min(max(_READINGS_PER_LIFE * len(sample), 1000.0) / len(rul) / max(trust, 0.1), 1.0)
-    soft_end = context.channels[indicator].is_learned
-
-    def cost(steps: Array) -> float:
-        model = _moved(start, seen, steps, soft_end)
-        forecast, likelihood = run(model, state["mean"], state["covariance"], state["load"], ticks)
-        centre, spread = forecast[scored].T
-        score = weight @ (
-            np.log(spread) + 0.5 * (_FREEDOM + 1) * np.log1p(((log_rul - centre) / spread) ** 2 / _FREEDOM)
-        )
-        total = score - temper * likelihood + 0.5 * steps @ steps
-        return float(total) / (temper * len(rul)) if np.isfinite(total) else 1e9
-
-    size = len(_PROCESS) + 3 + len(start.channels) * (len(_SENSOR) + 2)
-    best = minimize(
-        cost, np.zeros(size), method="SLSQP", bounds=[(-6, 6)] * size, options={"maxiter": 60, "ftol": 5e-6}
-    )
-    model = _moved(start, seen, best.x, soft_end)
+    trust, ticks = np.mean([life.failed for life in sample]) ** 4, sum(len(life.rul) for life in sample)
+    temper = min(max(_READINGS_PER_LIFE * len(sample), 1000.0) / ticks / max(trust, 0.1), 1.0)
+    steps = np.zeros(len(_PROCESS) + 3 + len(start.channels) * (len(_SENSOR) + 2))
+    # Most of the way is as plain from a few of the lives.
+    for some in [sample[::_COARSE], sample] if len(sample) >= _MANY_LIVES else [sample]:
+        terms, weights = _objective(some, trust, temper, lambda steps: _moved(start, seen, steps, soft_end))
+        steps = most_probable(terms, weights * len(sample) / len(some), steps)
+    model = _moved(start, seen, steps, soft_end)
     return model._replace(process=np.hypot(model.process, _UNSEEN / len(lives)))
+
+
+def _objective(
+    lives: Sequence[Life], trust: float, temper: float, model_at: Callable[[Array], Model]
+) -> tuple[Callable[[Array], Array], Array]:
+    """The negative log scores of the forecasts and then of each tick's readings, and their weights."""
+    ticks, weight = stack(lives), trust * np.concatenate([_forecast_weights(life) for life in lives])
+    wanted, scored = weight > 0.0, np.flatnonzero(weight)
+    log_rul = np.log(np.concatenate([life.rul for life in lives])[scored])
+
+    def terms(steps: Array) -> Array:
+        model = model_at(steps)
+        state = allocate(state_layout(len(model.channels)), len(lives))
+        found = run(model, state["mean"], state["covariance"], state["load"], ticks, wanted)
+        centre, spread = found[scored, 0], found[scored, 1]
+        misses = np.log1p(((log_rul - centre) / spread) ** 2 / _FREEDOM)
+        return np.concatenate([np.log(spread) + 0.5 * (_FREEDOM + 1) * misses, found[:, 2]])
+
+    return terms, np.r_[weight[scored], np.full(len(wanted), temper)]
+
+
+def _forecast_weights(life: Life) -> Array:
+    """Neighbouring forecasts say nearly the same, so one may stand for several."""
+    count = len(life.rul)
+    stride = max(count // _SCORED_PER_LIFE, 1)
+    is_scored = life.failed & (life.rul > 0.02 * life.duration) & (np.arange(count) % stride == stride // 2)
+    return np.asarray(is_scored * (_FORECASTS_PER_LIFE * stride / count))
 
 
 def _moved(start: Model, seen: Array | None, steps: Array, soft_end: bool) -> Model:
@@ -124,7 +134,7 @@ def _moved(start: Model, seen: Array | None, steps: Array, soft_end: bool) -> Mo
 
 def _curve(bend: float, power: float) -> Array:
     """(exp(bend w^power) - 1) / (exp(bend) - 1): straight, a power, an exponential, or slowing down."""
-    wear = np.linspace(0.0, 1.0, CURVE_CELLS + 1) ** power
+    wear = _WEARS**power
     return np.asarray(np.expm1(bend * wear) / np.expm1(bend) if abs(bend) > 1e-6 else wear)
 
 
@@ -136,7 +146,7 @@ def _seen_curve(lives: Sequence[Life], indicator: int, new: float, worn: float) 
     share = np.concatenate([ages / duration for ages, _, duration in records])
     height = (np.concatenate([values for _, values, _ in records]) - new) / (worn - new)
     every = slice(None, None, max(len(share) // 20_000, 1))
-    basis, height = hats(share[every], np.linspace(0.0, 1.0, CURVE_CELLS + 1)), height[every]
+    basis, height = hats(share[every], _WEARS), height[every]
     gram, moment = basis.T @ basis, basis.T @ height
     bends = np.diff(np.eye(CURVE_CELLS + 1), 3, axis=0)
 
@@ -178,17 +188,16 @@ def _first_guess(context: Context, indicator: int, lives: Sequence[Life]) -> Mod
     height = (np.concatenate([values for _, values in records]) - new) / (worn - new)
     owner = np.repeat(np.arange(len(lives)), [len(ages) for ages, _ in records])
     every = slice(None, None, max(len(share) // 5000, 1))
-    grid = np.linspace(0.0, 1.0, CURVE_CELLS + 1)
 
     def misfit(shape: tuple[float, float]) -> float:
         curve = _curve(*shape)
-        wear = share[every] * np.interp(reached, curve, grid)[owner[every]]
-        return float(np.mean((np.interp(wear, grid, curve) - height[every]) ** 2))
+        wear = share[every] * np.interp(reached, curve, _WEARS)[owner[every]]
+        return float(np.mean((np.interp(wear, _WEARS, curve) - height[every]) ** 2))
 
     shape = min(
         ((bend, power) for bend in (-2, -1, 0, 1, 2, 3, 4, 6) for power in (1, 1.5, 2, 3)), key=misfit
     )
-    log_rates = np.log(np.maximum(np.interp(reached, _curve(*shape), grid), 1e-3) / durations)
+    log_rates = np.log(np.maximum(np.interp(reached, _curve(*shape), _WEARS), 1e-3) / durations)
     conditions, gains, usual = _condition_effects(context, lives, log_rates)
     process = _PROCESS[:, 0].copy()
     process[_LIFE] = np.exp(-log_rates.mean())
