@@ -23,9 +23,10 @@ from streamrul.formats.messages.framing import Headers
 from streamrul.formats.messages.keys import open_key
 from streamrul.formats.messages.logical_types import scaled_decimal
 from streamrul.formats.messages.marks import MarkFinder
-from streamrul.formats.messages.opening import Batch, Opener
+from streamrul.formats.messages.opening import Batch, Opened, Opener, Records
 from streamrul.formats.messages.schemas.unpacking import Schemas, SchemasNeeded, Unpacker
 from streamrul.formats.messages.telegraf import METRIC_TIME, SERIES, MixUps
+from streamrul.formats.messages.transposing import Transposed
 from streamrul.formats.times import Duration, EpochSeconds, TimeParser
 from streamrul.records import MARKED_BAD, Event, Readings
 
@@ -75,9 +76,12 @@ class MessageDecoder:
         schemas: Schemas | None = None,
         warn: Callable[[str], object] = _notes.warning,
         topic: str | None = None,
+        in_bulk: bool = False,
     ) -> None:
+        """`in_bulk` gives the same results sooner, once its kernels are compiled."""
         source = fleet.source_of(topic)
         fleet = fleet.spelled_by(source)
+        self._in_bulk = in_bulk and not fleet.where
         self._event = Event[source.event.upper()] if source.event else None
         self._levels, self._attributes = fleet.levels, fleet.attributes
         self._unpacker = Unpacker(schemas) if schemas else None
@@ -120,15 +124,23 @@ class MessageDecoder:
             except SchemasNeeded as needed:
                 await needed.fetch()
 
-    def _decode(self, batch: Batch) -> Decoded:
+    def _open(self, batch: Batch) -> Opened:
+        flat = self._opener.transposed(batch.values) if self._in_bulk else None
+        if flat and not self._marks.finds_any(flat.columns):
+            return Opened(flat, np.arange(len(flat)), {}, False)
         records, message, bad, has_metrics = self._opener.open(batch)
         for field in self._fleet.where:
             wanted = list(map(partial(self._words.is_wanted, field), self._at_path(field, records)))
             records, message = list(compress(records, wanted)), message[np.array(wanted, np.bool_)]
+        return Opened(records, message, bad, has_metrics)
+
+    def _decode(self, batch: Batch) -> Decoded:
+        records, message, bad, has_metrics = self._open(batch)
         faults: _Faults = {}
         assets = self._assets(records, message, batch, faults)
         time, stamped = self._read_times(records, message, batch.timestamps_ms, has_metrics, faults)
-        self._marks.apply(records)
+        if isinstance(records, list):
+            self._marks.apply(records)
         signals = np.empty((len(records), len(self._fleet.signals)))
         for at, name in enumerate(self._fleet.signals):
             signals[:, at] = self._numbers(name, records, faults)
@@ -150,13 +162,13 @@ class MessageDecoder:
         refused = [BadMessage(index, bad[index].reason, str(bad[index])) for index in sorted(bad)]
         return Decoded(readings, message, refused)
 
-    def _watch_series(self, records: list[Record], readings: Readings, faults: _Faults) -> None:
+    def _watch_series(self, records: Records, readings: Readings, faults: _Faults) -> None:
         names, times = list(self._fleet.signals), readings.time.tolist()
         for at, signal in np.argwhere(~np.isnan(readings.values)).tolist():
             if at not in faults and SERIES in records[at]:
                 self._mix_ups.watch(readings.assets[at], names[signal], records[at][SERIES], times[at])
 
-    def _column(self, name: str, records: list[Record]) -> list[Any]:
+    def _column(self, name: str, records: Records) -> list[Any]:
         column = None
         for paths in self._spellings[name]:
             parts = [self._at_path(path, records) for path in paths]
@@ -167,12 +179,19 @@ class MessageDecoder:
                 column = [other if own is None else own for own, other in zip(column, found, strict=True)]
         return [None] * len(records) if column is None else column
 
-    def _at_path(self, path: str, records: list[Record]) -> list[Any]:
+    def _is_absent(self, name: str, records: Records) -> bool:
+        """True only where that is known without a look at each record."""
+        paths = (path for own in self._spellings[name] for path in own)
+        return isinstance(records, Transposed) and records.columns.keys().isdisjoint(paths)
+
+    def _at_path(self, path: str, records: Records) -> list[Any]:
+        if isinstance(records, Transposed):
+            return records.column(path)
         if "." in path or self._fleet.readings_path:
             return list(map(look_up, records, repeat(path)))
         return list(map(dict.get, records, repeat(path)))
 
-    def _assets(self, records: list[Record], message: Array, batch: Batch, faults: _Faults) -> list[str]:
+    def _assets(self, records: Records, message: Array, batch: Batch, faults: _Faults) -> list[str]:
         column = self._column("asset", records)
         if _are_plain_ids(column):
             return column
@@ -209,7 +228,7 @@ class MessageDecoder:
         return asset_id(given)
 
     def _read_times(
-        self, records: list[Record], message: Array, timestamps_ms: Any, has_metrics: bool, faults: _Faults
+        self, records: Records, message: Array, timestamps_ms: Any, has_metrics: bool, faults: _Faults
     ) -> tuple[Array, Array]:
         column = self._column("time", records)
         if has_metrics and "time" not in self._fleet.fields and self._fleet.time_unit in SECONDS_PER_UNIT:
@@ -260,7 +279,9 @@ class MessageDecoder:
             raise BadValue("no_time", f"{missing}; see `fields`")
         return sent
 
-    def _numbers(self, name: str, records: list[Record], faults: _Faults) -> Array:
+    def _numbers(self, name: str, records: Records, faults: _Faults) -> Array:
+        if name not in self._levels and self._is_absent(name, records):
+            return np.full(len(records), np.nan)
         column = self._column(name, records)
         if name in self._levels:
             return np.array([self._words.level(name, given) for given in column], np.float64)
@@ -285,9 +306,9 @@ class MessageDecoder:
             return given / self._times.unit_seconds() if name == "age" else float(given)
         return self._words.number(name, scaled_decimal(given))
 
-    def _events(self, records: list[Record], faults: _Faults) -> Array:
-        if self._event is not None:
-            return np.full(len(records), self._event, np.int8)
+    def _events(self, records: Records, faults: _Faults) -> Array:
+        if self._event is not None or self._is_absent("event", records):
+            return np.full(len(records), self._event or Event.NONE, np.int8)
         column, events = self._column("event", records), np.zeros(len(records), np.int8)
         if column.count(None) < len(column):
             for at, given in enumerate(column):

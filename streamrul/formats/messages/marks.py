@@ -1,6 +1,6 @@
 """Finds the values in records that their source marks as bad."""
 
-from collections.abc import Iterator
+from collections.abc import Collection, Iterator
 from typing import Any
 
 from streamrul.config.fleet import Fleet
@@ -16,6 +16,12 @@ class MarkFinder:
     def __init__(self, fleet: Fleet) -> None:
         self._fleet = fleet
         self._paths = [paths[0] for name in fleet.signals for paths in fleet.spellings(name)]
+
+    def finds_any(self, names: Collection[str]) -> bool:
+        """Whether a flat record with these keys may have a mark."""
+        fleet = self._fleet
+        marks = (mark for path in self._paths for mark in marks_of(path, names))
+        return fleet.quality != "none" and not all(fleet.claims(mark.name) for mark in marks)
 
     def apply(self, records: list[Record]) -> None:
         """Overwrites each such value with `MARKED_BAD`. An event or an age is dropped."""

@@ -16,9 +16,12 @@ from streamrul.formats.messages.keys import is_row_key
 from streamrul.formats.messages.marks import TAGGED
 from streamrul.formats.messages.payloads import parse_payload, too_large
 from streamrul.formats.messages.telegraf import METRIC_TIME
+from streamrul.formats.messages.transposing import Transposed, transpose
 
 MAX_READINGS = 20_000
 _RUN = 32
+BULK = 64  # messages: fewer are not worth transposing
+Records = list[Record] | Transposed
 
 
 class Batch(NamedTuple):
@@ -31,7 +34,7 @@ class Batch(NamedTuple):
 
 
 class Opened(NamedTuple):
-    records: list[Record]
+    records: Records
     message: Array  # each record's
     bad: dict[int, BadValue]  # by message
     has_metrics: bool
@@ -52,6 +55,14 @@ class Opener:
             return Opened(records, np.arange(len(records)), bad, False)
         records, message = self._open_each(batch, bad)
         return Opened(records, message, bad, any(METRIC_TIME in record for record in records))
+
+    def transposed(self, values: Sequence[Any]) -> Transposed | None:
+        """As `_flat_records`, for JSON in bulk."""
+        fleet = self._fleet
+        if len(values) < BULK or fleet.long_form or fleet.readings_path or type(values[0]) is not bytes:
+            return None
+        found = transpose(values, fleet.max_message_bytes)
+        return found if found and TELLTALE_FIELDS.isdisjoint(found.columns) else None
 
     def _flat_records(self, values: Sequence[Any]) -> list[Record] | None:
         """The usual batch, in which every message is one record, with nothing around it."""
