@@ -2,7 +2,6 @@
 
 from collections import defaultdict
 from collections.abc import Iterable, KeysView, Mapping, Sequence
-from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass, field, replace
 
 import numpy as np
@@ -25,10 +24,8 @@ from streamrul.engine.ensemble import Ensemble, Forecast
 from streamrul.engine.model import FleetModel, cold_model, definition_of
 from streamrul.engine.table import AssetTable
 from streamrul.records import FinishedLife, Flag, Readings, Rejection, Status, Trace, Updates
-from streamrul.ticks import Ticks
 
 _CHUNK = 256  # assets per pass over snapshots, to bound the memory they take on the way
-_WORTH_SHARING = 2000  # ticks
 _DROPPED = {
     ordering.DROPPED_AHEAD: ("time_jump", "its time is far ahead of the readings before and after it"),
     ordering.DROPPED_LATE: ("late", "it is far older than the readings before and after it"),
@@ -52,7 +49,7 @@ class Engine:
         self._context = context_of(fleet, self._scaling)
         self._rules = rules_of(fleet, self._context, self._scaling, self.model.arrays, self.model.horizon)
         self._knows_stops = len(self._rules.running) > 0 or self._rules.gap_odds > 0.0
-        self._ensemble = Ensemble(fleet, self._context, self.model)
+        self._ensemble = Ensemble(fleet, self._context, self.model, workers)
         self._advising = Advising(fleet, self._context, self.model, self._ensemble)
         self.member_names = tuple(self.model.members)
         layout = (
@@ -64,7 +61,6 @@ class Engine:
         )
         self._table = AssetTable(layout, fleet.seed, fleet.max_assets)
         self._suspect_origins: dict[str, bytes] = {}
-        self._workers = workers
         self._views: tuple[Array, Conditioner] | None = None
         self._facts = {
             "model": self.model.id,
@@ -131,6 +127,10 @@ class Engine:
         ]
         self._suspect_origins.clear()
         return conditioned, rejections
+
+    def compile_forecasts(self) -> None:
+        """Have all that follows conditioning compiled. No state changes."""
+        self._publish(self._conditioner.nothing())
 
     def names_of(self, rows: Array) -> list[str]:
         return list(map(self._table.names.__getitem__, rows.tolist()))
@@ -212,7 +212,7 @@ class Engine:
         retraced = self._conditioner.retrace(rows)
         self._advising.rebuild(self._table, retraced.ticks)
         if not carry_over.copy_conclusions(saved, facts, arrays, rows, own):
-            self._forecast(retraced.ticks, retraced.marks)
+            self._ensemble.forecast(self._table, retraced.ticks, retraced.marks)
         # A smaller reorder buffer: these readings count, but there is no batch to publish their updates in.
         seq = self._table.arrays["lives/life"]["seq"]
         published = seq[rows]
@@ -244,29 +244,9 @@ class Engine:
             )
         return rejections
 
-    def _forecast(self, ticks: Ticks, marks: Array) -> Forecast:
-        if self._workers == 1 or len(ticks.row) < _WORTH_SHARING:
-            return self._ensemble.forecast(self._table, ticks, marks)
-        # Whole assets go to each thread, and kernels release the GIL.
-        by_row = np.argsort(ticks.row, kind="stable")
-        sorted_rows = ticks.row[by_row]
-        cuts = np.searchsorted(
-            sorted_rows, sorted_rows[len(by_row) * np.arange(1, self._workers) // self._workers]
-        )
-        with ThreadPoolExecutor(self._workers) as threads:
-            shares = np.split(by_row, cuts)
-            parts = list(
-                threads.map(
-                    lambda share: self._ensemble.forecast(self._table, ticks.take(share), marks[share]),
-                    shares,
-                )
-            )
-        back = np.argsort(by_row)
-        return Forecast(*(np.concatenate(columns)[back] for columns in zip(*parts, strict=True)))
-
     def _publish(self, conditioned: Conditioned) -> Updates:
         ticks, marks, faults = conditioned.ticks, conditioned.marks, conditioned.faults
-        forecast = self._forecast(ticks, marks)
+        forecast = self._ensemble.forecast(self._table, ticks, marks)
         _settle_failures(forecast, marks["status"] == Status.FAILED)
         outlook, changes = self._advising.step(self._table, conditioned, forecast)
         if conditioned.revisions:

@@ -1,5 +1,6 @@
 """Ticks to fused distributions: members, weights, pooling, calibration, and onto the clock."""
 
+from concurrent.futures import ThreadPoolExecutor
 from typing import NamedTuple
 
 import numpy as np
@@ -28,6 +29,7 @@ from streamrul.members.registry import resolve
 from streamrul.records import Flag
 from streamrul.ticks import Ticks
 
+_WORTH_SHARING = 2000  # ticks
 _COLD_HORIZON = 50.0  # times the asset's age
 _OUT_OF_SIGHT = 1e6  # times the ceiling: what lay there is not known to fail in any span
 
@@ -47,7 +49,8 @@ class Forecast(NamedTuple):
 
 
 class Ensemble:
-    def __init__(self, fleet: Fleet, context: Context, model: FleetModel) -> None:
+    def __init__(self, fleet: Fleet, context: Context, model: FleetModel, workers: int = 1) -> None:
+        self._workers = workers
         self.members: dict[str, Member] = {}
         for name, table in model.members.items():
             kind, settings = resolve(name, table)
@@ -83,11 +86,7 @@ class Ensemble:
         return layout
 
     def forecast(self, table: AssetTable, ticks: Ticks, marks: Array) -> Forecast:
-        count = len(ticks.row)
-        by_member = np.full((len(self.members), count, len(LEVELS)), np.nan)
-        for answers, (name, member) in zip(by_member, self.members.items(), strict=True):
-            step_safely(member, table.state(f"member/{name}"), ticks, answers)
-        quantiles = np.ascontiguousarray(by_member.transpose(1, 0, 2))
+        count, quantiles = len(ticks.row), self._ask_members(table, ticks)
         horizon = (
             np.full(count, self._horizon) if self._horizon else np.maximum(_COLD_HORIZON * ticks.age, 1.0)
         )
@@ -137,6 +136,22 @@ class Ensemble:
             uncut,
             watched,
         )
+
+    def _ask_members(self, table: AssetTable, ticks: Ticks) -> Array:
+        """[tick, member, level]. Each has its own state, and kernels release the GIL."""
+        quantiles = np.empty((len(ticks.row), len(self.members), len(LEVELS)))
+
+        def ask(at: int, name: str) -> None:
+            answers = np.full((len(quantiles), len(LEVELS)), np.nan)
+            step_safely(self.members[name], table.state(f"member/{name}"), ticks, answers)
+            quantiles[:, at] = answers
+
+        if self._workers == 1 or len(quantiles) < _WORTH_SHARING:
+            list(map(ask, range(len(self.members)), self.members))
+        else:
+            with ThreadPoolExecutor(self._workers) as threads:
+                list(threads.map(ask, range(len(self.members)), self.members))
+        return quantiles
 
 
 @kernel

@@ -1,11 +1,15 @@
 """All assets' state: named arrays with a row per asset."""
 
+import math
+import mmap
 from collections.abc import Iterable, Sequence
 
 import numpy as np
 
 from streamrul.arrays import Array, Arrays, Layout, allocate, section
 from streamrul.randomness import text_key
+
+_WORTH_MAPPING = 2**18  # bytes
 
 
 class AssetTable:
@@ -59,6 +63,14 @@ class AssetTable:
         used = len(self.names)
         # One array at a time keeps the peak low; rows not yet used cost no memory until written.
         for name, old in self.arrays.items():
-            self.arrays[name] = np.zeros((capacity, *old.shape[1:]), old.dtype)
+            self.arrays[name] = _zeros((capacity, *old.shape[1:]), old.dtype)
             self.arrays[name][:used] = old[:used]
         self.keys = np.r_[self.keys, np.zeros(capacity - len(self.keys), np.uint64)]
+
+
+def _zeros(shape: tuple[int, ...], dtype: np.dtype) -> Array:
+    """Straight from the system, to which it goes back when outgrown: the allocator would keep it."""
+    size = math.prod(shape) * dtype.itemsize
+    if size < _WORTH_MAPPING:
+        return np.zeros(shape, dtype)
+    return np.frombuffer(mmap.mmap(-1, size, access=mmap.ACCESS_COPY), dtype).reshape(shape)

@@ -26,10 +26,11 @@ def test_the_notice_is_on_the_clock_so_an_asset_that_stands_is_run_further(hours
 
 
 def test_a_repair_withdraws_the_advice():
-    age, events = np.r_[np.arange(80.0), np.arange(5.0, 15)], np.zeros(90)
-    events[80] = Event.REPAIR
-    updates = Engine(make_fleet(maintenance=MAINTENANCE), fitted()[1]).step(series(worn(age), events=events))
-    assert updates.outlook["replace"][[79, 89]].tolist() == [True, False]
+    age, events = np.r_[np.arange(90.0), np.arange(5.0, 15)], np.zeros(100)
+    events[90] = Event.REPAIR
+    fleet = make_fleet(maintenance=MAINTENANCE | {"notice": 12})
+    updates = Engine(fleet, fitted()[1]).step(series(worn(age), events=events))
+    assert updates.outlook["replace"][[89, 99]].tolist() == [True, False]
     assert not updates.life.any()
 
 
