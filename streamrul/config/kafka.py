@@ -23,9 +23,9 @@ class KafkaConfig(WithCertificate):
     lives_topic: str | None = None
     notices_topic: str | None = None
     guarantee: Literal["exactly_once", "at_least_once"] = "exactly_once"
-    compression: Literal["none", "gzip", "snappy", "lz4", "zstd"] = "snappy"  # aiokafka's lz4 is slow
+    compression: Literal["none", "gzip", "snappy", "lz4", "zstd"] = "snappy"
     replication_factor: Annotated[int, Field(ge=1, le=100)] | None = None
-    commit_interval: Annotated[float, Field(ge=0.001, le=10)] = 0.125  # seconds, as are the next three
+    commit_interval: Annotated[float, Field(ge=0.001, le=10)] | None = None  # seconds, as are the next three
     session_timeout: Annotated[float, Field(ge=1, le=1800)] = 10.0
     merge_wait: Annotated[float, Field(ge=0)] = 1.0
     expire_after: PositiveFloat | None = None

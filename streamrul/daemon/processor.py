@@ -27,7 +27,7 @@ from streamrul.engine.model import FleetModel
 from streamrul.engine.snapshot import NewerSnapshot
 from streamrul.errors import InputError
 from streamrul.formats.messages.finished_lives import encode_life
-from streamrul.formats.output.json_lines import encode_updates
+from streamrul.formats.output.json_lines import encode_lines
 from streamrul.formats.output.notices import encode_notices, notices_of
 from streamrul.records import Updates
 
@@ -90,10 +90,8 @@ class Processor:
 
     def strangers(self, batch: Batch) -> list[str]:
         """The batch's new assets, as far as there is room for them."""
-        assets, known = batch.used.asset.tolist(), self.checkpoints.numbers
-        if all(map(known.__contains__, assets)):
-            return []
-        new = [asset for asset in dict.fromkeys(assets) if asset not in known]
+        known = self.checkpoints.numbers
+        new = [asset for asset in dict.fromkeys(batch.used.asset.tolist()) if asset not in known]
         return new[: max(self.fleet.max_assets - len(known), 0)]
 
     def process(self, batch: Batch, admission: Admission) -> Outcome:
@@ -104,7 +102,7 @@ class Processor:
         refused = [self._refuse(batch.used, at, elsewhere) for at in np.flatnonzero(numbers < 0).tolist()]
         wanted = checkpoints.lacks(numbers, self.step)
         updates = self.feed(batch.used, wanted)
-        updates.seq = checkpoints.number_updates(updates.assets, updates.seq)
+        updates.seq = checkpoints.number_updates(numbers[wanted][updates.source], updates.seq)
         rejected = [DeadLetter(Origin.decode(it.origin), it.reason, it.detail) for it in updates.rejections]
         letters = [*batch.unreadable, *refused, *rejected]
 
@@ -224,7 +222,7 @@ class Processor:
         # A message goes once for each reason, however many of its readings were refused.
         distinct = list({(*letter.origin[:3], letter.reason): letter for letter in letters}.values())
         return [
-            *pack(self._output, list(map(str.encode, updates.assets)), encode_updates(updates)),
+            *self._packer.pack_lines(self._output, updates.assets, encode_lines(updates)),
             *self._pack_notices(updates),
             *pack(
                 self._lives,

@@ -38,6 +38,11 @@ class Residents:
     def _register(self) -> Register:
         return self._owners.fleets[self._fleet]
 
+    @property
+    def is_asked(self) -> bool:
+        """Whether `claim_again` or `hand_over` may have work."""
+        return self._edition != self._owners.editions or bool(self._register.wanted)
+
     async def admit(self, strangers: Sequence[str]) -> Admission:
         elsewhere = await self._owners.claim(self._fleet, self._partition, strangers) if strangers else {}
         left = self._register.left

@@ -24,13 +24,14 @@ from streamrul.daemon.kafka.group import Membership
 from streamrul.daemon.kafka.security import client_options
 from streamrul.daemon.kafka.topics import Topics, UnequalPartitions
 from streamrul.daemon.kafka.upkeep import Upkeep
+from streamrul.daemon.kafka.watch import Watch
 from streamrul.daemon.kafka.writing import Writer
 from streamrul.daemon.logs import Throttle, log
 from streamrul.daemon.state.owners import Owners
 from streamrul.daemon.supervisor import Supervisor
 from streamrul.daemon.task import Shared
 from streamrul.daemon.unserved import Unserved, Wait, waiting
-from streamrul.daemon.warm_up import warm_up
+from streamrul.daemon.warm_up import compile_plumbing, warm_up
 from streamrul.engine.engine import Engine
 from streamrul.engine.model import FleetModel
 from streamrul.errors import InputError
@@ -68,6 +69,11 @@ class Daemon:
     def is_computing(self) -> bool:
         """After `run`: a thread is still on a job, such as a compile, whose result nobody wants."""
         return self._compute.is_busy or self._compiler.is_busy
+
+    def compile_the_rest(self) -> None:
+        """What starting up comes to last."""
+        for name, fleet in self._config.fleets.items():
+            Engine(fleet, self._loaded.get(name)).compile_forecasts()
 
     def stop(self) -> None:
         self._stop.set()
@@ -150,7 +156,8 @@ class Daemon:
             models=models,
             schemas=self._schemas,
             fetcher=fetcher,
-            owners=Owners(fetcher, Writer(upkeep, "owners"), self._topics.owners),
+            watch=Watch(fetcher),
+            owners=Owners(fetcher, Writer(upkeep), self._topics.owners),
             membership=Membership(self._kafka, self._topics, self._changed, client, upkeep.counts),
             compute=self._compute,
             monitor=self.monitor,
@@ -175,8 +182,9 @@ class Daemon:
 
     async def _warm_up(self, models: dict[str, FleetModel]) -> list[Engine]:
         engines = []
+        await self._compiler(compile_plumbing)
         for name, fleet in self._config.fleets.items():
-            log.info("preparing the models; the first time, compiling them takes a minute or so", fleet=name)
+            log.info("preparing the models; the first time, compiling them takes half a minute", fleet=name)
             began = time.monotonic()
             engines.append(await self._compiler(warm_up, fleet, models.get(name)))
             model, seconds = engines[-1].model, round(time.monotonic() - began, 1)

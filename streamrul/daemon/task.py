@@ -1,6 +1,7 @@
 """One unbroken turn as a partition's owner: fence, recover, then step and commit until told to stop."""
 
 import asyncio
+import math
 import time
 from collections import Counter
 from collections.abc import Callable, Mapping
@@ -16,6 +17,7 @@ from streamrul.daemon.kafka.fetching import Cursor, Fetcher
 from streamrul.daemon.kafka.group import HEARTBEAT_SECONDS, Membership
 from streamrul.daemon.kafka.topics import Topics
 from streamrul.daemon.kafka.upkeep import Upkeep
+from streamrul.daemon.kafka.watch import Watch, next_beat
 from streamrul.daemon.kafka.writing import (
     AtLeastOnceWriter,
     Commit,
@@ -39,7 +41,10 @@ from streamrul.records import Trace
 
 _IDLE_POLL_SECONDS = 0.25
 _IDLE_AFTER_SECONDS = 5.0
-_CHORE_SECONDS = 1.0
+_CHORE_SECONDS, _QUIET_CHORE_SECONDS = 1.0, 10.0
+# A commit costs as much as some hundred readings, so by default a daemon with many partitions waits longer.
+_COMMITS_PER_SECOND, _SHORTEST_INTERVAL, _LONGEST_INTERVAL = 96.0, 0.125, 1.0
+_COMMITS_PER_OFFSET = 4
 
 
 @dataclass
@@ -52,6 +57,7 @@ class Shared:
     models: Mapping[str, FleetModel]  # by fleet; replaced on a reload
     schemas: Mapping[str, Schemas]  # by fleet, where it has any
     fetcher: Fetcher
+    watch: Watch
     owners: Owners
     membership: Membership
     compute: ComputeThread
@@ -59,6 +65,11 @@ class Shared:
     throttle: Throttle
     unserved: Unserved
     transactions_work: bool = False
+
+    @property
+    def commit_interval(self) -> float:
+        paced = len(self.membership.assigned) / _COMMITS_PER_SECOND
+        return self.kafka.commit_interval or min(max(paced, _SHORTEST_INTERVAL), _LONGEST_INTERVAL)
 
     async def wait_for_group(self, grace: float | None = None) -> None:
         with waiting("group", "waiting for the group to settle", grace) as wait:
@@ -82,7 +93,7 @@ class StreamTask:
         self.writer = (
             ExactlyOnceWriter(shared.upkeep, name, shared.kafka.group)
             if shared.kafka.exactly_once
-            else AtLeastOnceWriter(shared.upkeep, name)
+            else AtLeastOnceWriter(shared.upkeep)
         )
         self._cause = cause
         self._footing = Footing(shared.fetcher, shared.monitor, self.log)
@@ -112,8 +123,8 @@ class StreamTask:
             if self._footing.has_slipped(self._processor, inputs):
                 await self._save_afresh()
                 await self._publish(inputs.empty_batch(), [], time.monotonic())  # for the offsets
-            has_more = False
-            if not inputs.is_idle:
+            has_more, is_quiet = False, inputs.is_idle
+            if not is_quiet:
                 active_at = time.monotonic()
                 await self._step()
                 has_more = inputs.has_more
@@ -124,13 +135,27 @@ class StreamTask:
                 await self._list_restored()
             if has_more or self._unlisted:
                 continue
-            now, period = time.monotonic(), shared.kafka.commit_interval
-            if now > active_at + _IDLE_AFTER_SECONDS:
-                period = max(period, _IDLE_POLL_SECONDS)
-            await asyncio.sleep(period - now % period)  # all tasks wake together and share a fetch
+            if not is_quiet or self._group_offsets != inputs.done_offsets():
+                await next_beat(shared.commit_interval)
+            else:
+                await self._rest(active_at, lambda: is_stopping() or shared.membership.member_id != member_id)
         if self._may_write:
             await self._save_all()
             await self._commit_group_offsets(inputs.done_offsets())
+
+    async def _rest(self, active_at: float, is_over: Callable[[], bool]) -> None:
+        """Until there is something to do."""
+        shared, model, now = self._shared, self._processor.engine.model.id, time.monotonic()
+        period, until = shared.commit_interval, active_at + _IDLE_AFTER_SECONDS
+        if now >= until:
+            period = max(period, _IDLE_POLL_SECONDS)
+            until = now + min(_QUIET_CHORE_SECONDS, (shared.kafka.expire_after or math.inf) / 4)
+
+        def is_needed() -> bool:
+            is_due = time.monotonic() >= until or self._residents.is_asked
+            return is_due or is_over() or shared.models[self._fleet.name].id != model
+
+        await shared.watch.sleep(self._inputs.cursors, period, is_needed)
 
     @property
     def _may_write(self) -> bool:
@@ -143,7 +168,6 @@ class StreamTask:
             self._monitor.forget(self._fleet.name, list(self._processor.checkpoints.numbers))
             for topic in self._fleet.topics:
                 self._monitor.set_lag(topic, self._partition, None, self._fleet.name)
-        self.writer.close()
 
     async def trace(self, asset: str) -> Trace | None:
         if asset not in self._processor.checkpoints.numbers:
@@ -266,7 +290,8 @@ class StreamTask:
 
     def _group_offsets_due(self) -> dict[TopicPartition, int]:
         """The journal holds the offsets that count. These follow it, for tools that watch a group's lag."""
-        if time.monotonic() < self._group_offsets_at + _CHORE_SECONDS / 2:
+        pause = _COMMITS_PER_OFFSET * min(self._shared.commit_interval, _LONGEST_INTERVAL)
+        if time.monotonic() < self._group_offsets_at + pause:
             return {}
         offsets = self._inputs.done_offsets()
         return {} if offsets == self._group_offsets else offsets

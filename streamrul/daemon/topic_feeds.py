@@ -14,7 +14,8 @@ from streamrul.config.inputs import InputSettings
 from streamrul.config.kafka import KafkaConfig
 from streamrul.daemon.kafka.client import Client, connect
 from streamrul.daemon.kafka.connection import TRANSIENT, describe, raise_if_refused
-from streamrul.daemon.kafka.fetching import Cursor, Fetcher, Messages
+from streamrul.daemon.kafka.fetching import Cursor, Fetcher
+from streamrul.daemon.kafka.messages import Messages
 from streamrul.daemon.kafka.security import client_options
 from streamrul.daemon.kafka.topics import partition_counts
 from streamrul.daemon.logs import silence_client
@@ -119,6 +120,7 @@ async def _turn(cursor: Cursor, end: int) -> Records:
         taken.extend(await cursor.read(1))  # one batch, so that turns do not depend on how fetches fell
         if cursor.jump:
             raise InputError(f"topic {cursor.partition.topic!r} lost messages while they were being read")
-    count = bisect_left(taken.offsets, end)
-    columns: list[Any] = [column[:count] for column in (taken.offsets, *taken.columns)]
+    offsets = taken.offsets.tolist()
+    count = bisect_left(offsets, end)
+    columns: list[Any] = [column[:count] for column in (offsets, *taken.columns)]
     return Records(cursor.partition.partition, *columns)

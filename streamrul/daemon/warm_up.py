@@ -5,10 +5,13 @@ import numpy as np
 from streamrul.config.fleet import Fleet
 from streamrul.daemon.input.buffer import buffer_of
 from streamrul.daemon.input.merging import merge
-from streamrul.daemon.kafka.fetching import Messages
+from streamrul.daemon.kafka import TopicPartition
+from streamrul.daemon.kafka.batches import Packer
+from streamrul.daemon.kafka.messages import Message, Messages
 from streamrul.engine.engine import Engine
 from streamrul.engine.model import FleetModel
-from streamrul.formats.output.json_lines import encode_updates
+from streamrul.formats.messages.transposing import transpose
+from streamrul.formats.output.json_lines import Lines, compile_encoder
 from streamrul.records import Event, Readings
 
 _READINGS = 40
@@ -29,12 +32,19 @@ def warm_up(fleet: Fleet, model: FleetModel | None) -> Engine:
         ["a", "b"] * _READINGS, times, np.repeat(np.column_stack(columns), 2, axis=0), events
     )
     for part in (slice(1), slice(1, None)):
-        encode_updates(engine.step(readings.take(part)))
+        engine.step(readings.take(part))
     for asset in engine.assets:
         engine.trace(asset, with_reasons=True)
-    if len(fleet.topics) > 1:
-        buffer = buffer_of(
-            readings.take(slice(1)), np.zeros(1, np.int64), Messages([0], [None], [b""], [0]), 1, 0.0
-        )
-        merge(buffer, np.ones(2, np.bool_), np.zeros(1, np.bool_), engine.clock, 0.0, 0.0)
     return engine
+
+
+def compile_plumbing() -> None:
+    """The kernels between the broker and any engine."""
+    transpose([b'{"a":0}'], 100)
+    compile_encoder()
+    Packer("none", False).pack_lines(
+        TopicPartition("", 0), ["a"], Lines(np.full(1, 10, np.uint8), np.ones(1, np.int64))
+    )
+    reading = Readings.of(["a"], [0.0], [[0.0]])
+    buffer = buffer_of(reading, np.zeros(1, np.int64), Messages([Message(0, None, b"")]), 1, 0.0)
+    merge(buffer, np.ones(2, np.bool_), np.zeros(1, np.bool_), lambda _: 0.0, 0.0, 0.0)

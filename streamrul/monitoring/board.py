@@ -60,6 +60,9 @@ class Board:
     def observe(self, updates: Updates) -> None:
         if not len(updates):
             return
+        latest = dict(zip(updates.assets, range(len(updates)), strict=True))
+        if len(latest) < len(updates):
+            updates = updates.take(np.array(list(latest.values())))
         rows = self._rows_of(updates.assets)
         fresh: Array = np.zeros(len(rows), self._table.dtype)
         for column in _COPIED:
@@ -73,7 +76,6 @@ class Board:
         fresh["seen"] = time.monotonic()
         if self.fleet.maintenance:
             fresh["outlook"] = updates.outlook
-        # Where an asset occurs twice, NumPy's assignment keeps the later entry.
         _as_bytes(self._table)[rows] = _as_bytes(fresh)
         for life in updates.finished:
             row = self._table[self._rows[life.asset]]

@@ -140,6 +140,7 @@ def test_a_stuck_computation_fails_healthz_but_not_http(site, prompt, monkeypatc
         site.assert_undisturbed(daemon, wearing(range(2)))
 
 
+@pytest.mark.slow
 def test_a_killed_members_assets_are_taken_over_and_signals_are_obeyed(tansu_site, logs, tmp_path):
     site, messages = tansu_site, wearing(range(40), "abcdef")
     site.kafka |= {"guarantee": "at_least_once", "session_timeout": 6}

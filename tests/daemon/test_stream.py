@@ -2,8 +2,6 @@
 
 import asyncio
 import threading
-import time
-from types import SimpleNamespace
 
 import orjson
 import pytest
@@ -12,7 +10,7 @@ from confluent_kafka import Consumer, Producer, TopicPartition
 from streamrul.cli.inputs import open_inputs
 from streamrul.daemon import footing, task
 from streamrul.daemon.input import dead_letters, partition_group
-from streamrul.daemon.kafka import fetching
+from streamrul.daemon.kafka import fetching, watch
 from streamrul.errors import InputError
 from streamrul.formats.files.reader import read_files
 from streamrul.records import Event
@@ -69,9 +67,8 @@ def test_readings_within_a_commit_interval_share_a_commit(site, monkeypatch):
         while not due.is_set():
             await sleep(0.01)
 
-    monkeypatch.setattr(task, "asyncio", SimpleNamespace(sleep=nap))
-    monkeypatch.setattr(task.Shared, "wait_for_group", lambda *_, **__: sleep(0))
-    monkeypatch.setattr(task, "time", SimpleNamespace(monotonic=lambda: 72.0, time=time.time))
+    monkeypatch.setattr(task, "next_beat", nap)
+    monkeypatch.setattr(watch, "next_beat", nap)
     with site.start() as daemon:
         daemon.wait_for(lambda: naps, "the first pause")
         for reading in wearing(range(3)):
@@ -81,7 +78,7 @@ def test_readings_within_a_commit_interval_share_a_commit(site, monkeypatch):
     steps = [
         it for it in read_topic(site.bootstrap, site.topics.states["pumps"]) if it.key().startswith(b"step/")
     ]
-    assert (naps[0], len(steps)) == (5.0, 1)
+    assert (naps[0], len(steps)) == (7.0, 1)
 
 
 def test_a_backlog_on_two_topics_is_merged_by_each_assets_own_time(site):

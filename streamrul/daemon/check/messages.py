@@ -10,8 +10,9 @@ import numpy as np
 from streamrul.config.fleet import Fleet
 from streamrul.daemon.check.findings import Finding, Level, counted, listed
 from streamrul.daemon.kafka import TopicPartition
-from streamrul.daemon.kafka.fetching import Cursor, Fetcher, Messages
+from streamrul.daemon.kafka.fetching import Cursor, Fetcher
 from streamrul.daemon.kafka.inspection import TopicAccess
+from streamrul.daemon.kafka.messages import Messages
 from streamrul.formats.messages.decoder import Decoded, MessageDecoder
 from streamrul.formats.messages.schemas.unpacking import Schemas
 
@@ -87,7 +88,7 @@ def _decoding(fleet: Fleet, topic: str, samples: list[Sample]) -> Iterator[Findi
         yield Finding(
             Level.PROBLEM if len(refused) > _TOLERATED * total else Level.WARNING,
             f"{count} of the last {total} in {topic!r} would be dead letters ({reason}), as at partition "
-            f"{sample.where.partition}, offset {sample.messages.offsets[bad.index]}: {bad.detail}",
+            f"{sample.where.partition}, offset {sample.messages.records[bad.index].offset}: {bad.detail}",
         )
 
 

@@ -8,7 +8,7 @@ import numpy as np
 
 from streamrul.arrays import Array
 from streamrul.daemon.input.dead_letters import Origin
-from streamrul.daemon.kafka.fetching import Messages
+from streamrul.daemon.kafka.messages import Message, Messages
 from streamrul.daemon.state.changelog import PLACE_BITS, Tickets
 from streamrul.records import Readings
 
@@ -24,8 +24,7 @@ class Buffer(NamedTuple):
     stamped: Array
     topic: Array  # its index in the fleet's topics
     ticket: Array
-    key: Array  # objects, as is the next
-    message: Array
+    message: Array  # objects
     bytes_each: Array
     since: Array  # on the monotonic clock, as is the next: when it began to wait for the first topic
     stirred: Array  # when the first topic last gave a reason to wait on
@@ -42,17 +41,15 @@ class Buffer(NamedTuple):
         return Buffer(*(column[chosen] for column in self))
 
     def origin(self, at: int, topics: Sequence[str], partition: int) -> Origin:
-        offset = int(self.ticket[at]) >> PLACE_BITS
-        return Origin.of(topics[self.topic[at]], partition, offset, self.key[at], self.message[at])
+        return Origin.of(topics[self.topic[at]], partition, self.message[at])
 
     def readings(self, topics: Sequence[str], partition: int) -> Readings:
         @cache  # one large message may hold thousands of rejected readings
-        def of_message(topic: int, offset: int, key: bytes | None, message: bytes) -> bytes:
-            return Origin.of(topics[topic], partition, offset, key, message).encode()
+        def of_message(topic: int, message: Message) -> bytes:
+            return Origin.of(topics[topic], partition, message).encode()
 
         def origin(at: int) -> bytes:
-            offset = int(self.ticket[at]) >> PLACE_BITS
-            return of_message(int(self.topic[at]), offset, self.key[at], self.message[at])
+            return of_message(int(self.topic[at]), self.message[at])
 
         return Readings(
             self.asset.tolist(), self.time, self.values, self.event, self.age, self.stamped, origin
@@ -88,9 +85,8 @@ def buffer_of(readings: Readings, message: Array, messages: Messages, topic: int
         age=readings.age,
         stamped=readings.stamped,
         topic=np.full(count, topic),
-        ticket=np.array(messages.offsets, np.int64)[message] << PLACE_BITS | place,
-        key=_objects(messages.keys)[message],
-        message=_objects(messages.values)[message],
+        ticket=messages.offsets[message] << PLACE_BITS | place,
+        message=_objects(messages.records)[message],
         bytes_each=np.full(count, messages.size / max(count, 1)),
         since=np.full(count, now),
         stirred=np.full(count, now),

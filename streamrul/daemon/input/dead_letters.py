@@ -9,6 +9,7 @@ import struct
 from typing import NamedTuple
 
 from streamrul.daemon.kafka import Headers
+from streamrul.daemon.kafka.messages import Message
 
 SCHEMA = 1
 LARGEST_VALUE = 850_000  # with its key and headers, a dead letter must fit any topic's default limit
@@ -25,7 +26,8 @@ class Origin(NamedTuple):
     size: int  # of the value before any cut; -1 for null
 
     @classmethod
-    def of(cls, topic: str, partition: int, offset: int, key: bytes | None, value: bytes | None) -> "Origin":
+    def of(cls, topic: str, partition: int, message: Message) -> "Origin":
+        offset, key, value = message.offset, message.key, message.value
         size = -1 if value is None else len(value)
         return cls(topic, partition, offset, key and key[:LARGEST_KEY], value and value[:LARGEST_VALUE], size)
 

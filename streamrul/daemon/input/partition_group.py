@@ -14,7 +14,8 @@ from streamrul.daemon.input.dead_letters import DeadLetter, Origin
 from streamrul.daemon.input.merging import merge
 from streamrul.daemon.kafka import TopicPartition
 from streamrul.daemon.kafka.connection import back_off
-from streamrul.daemon.kafka.fetching import Cursor, Messages
+from streamrul.daemon.kafka.fetching import Cursor
+from streamrul.daemon.kafka.messages import Messages
 from streamrul.daemon.logs import log
 from streamrul.daemon.state.changelog import PLACE_BITS, Tickets
 from streamrul.daemon.unserved import waiting
@@ -22,8 +23,8 @@ from streamrul.formats.messages.decoder import MessageDecoder
 from streamrul.formats.messages.schemas.base import RegistryDown
 from streamrul.formats.messages.schemas.unpacking import Schemas, SchemasNeeded
 
-STEP = 8192  # readings: enough to make a step's fixed costs small, and few enough to keep it short
-DEEPEST = 32 * STEP  # readings per topic that may wait to be merged
+STEP = 16384  # readings: enough to make a step's fixed costs small, and few enough to keep it short
+DEEPEST = 16 * STEP  # readings per topic that may wait to be merged
 _MOST_BYTES = 64 * 2**20  # and their messages' bytes
 
 
@@ -48,7 +49,9 @@ class PartitionGroup:
         self.buffer = empty_buffer(len(fleet.signals))
         self.has_more = False  # another batch could follow without any new message
         warn = partial(log.warning, fleet=fleet.name)
-        self._decoders = [MessageDecoder(fleet, schemas, warn, cursor.partition.topic) for cursor in cursors]
+        self._decoders = [
+            MessageDecoder(fleet, schemas, warn, cursor.partition.topic, in_bulk=True) for cursor in cursors
+        ]
         self._needed: SchemasNeeded | None = None
         self._merge_wait = merge_wait
         self._depth = STEP
@@ -109,12 +112,8 @@ class PartitionGroup:
         self.buffer = join(self.buffer, buffer_of(decoded.readings, decoded.message, messages, topic, now))
         name, partition = cursor.partition
         return [
-            DeadLetter(
-                Origin.of(name, partition, messages.offsets[at], messages.keys[at], messages.values[at]),
-                reason,
-                detail,
-            )
-            for at, reason, detail in ((bad.index, bad.reason, bad.detail) for bad in decoded.bad)
+            DeadLetter(Origin.of(name, partition, messages.records[bad.index]), bad.reason, bad.detail)
+            for bad in decoded.bad
         ]
 
     def next_batch(self, clock_of: Callable[[str], float], now: float) -> Batch:
@@ -145,6 +144,9 @@ class PartitionGroup:
         return Batch(self.buffer.take(slice(0)), self.buffer.tickets, [], self.position, self.position)
 
     def remove(self, rows: Array) -> Buffer:
+        if len(rows) == self.buffer.size and (np.diff(rows) > 0).all():
+            whole, self.buffer = self.buffer, self.buffer.take(rows[:0])
+            return whole
         kept = np.ones(self.buffer.size, np.bool_)
         kept[rows] = False
         removed, self.buffer = self.buffer.take(rows), self.buffer.take(kept)

@@ -9,6 +9,7 @@ import contextlib
 import ssl
 import time
 from collections.abc import Awaitable, Callable, Iterable
+from itertools import count
 from typing import Any, NamedTuple, TypeVar
 
 from aiokafka import TopicPartition, errors
@@ -36,6 +37,7 @@ _HEAD_START_SECONDS = 0.5  # that one broker gets, before the next is asked too
 _SUSPECT_SECONDS = 1.0  # without an answer, before asking whether the broker is still in the cluster
 _FRESH_SECONDS = 5.0  # how long a topic may have been replaced unnoticed
 _FIRST_RETRY_SECONDS, _LONGEST_RETRY_SECONDS = 0.005, 1.0  # the last commit's markers take milliseconds
+_LENT, _SPARE_SECONDS = "lent-", 10.0  # such a lane is closed once it has gone unused for so long
 _LOGIN_ERRORS = (errors.SaslAuthenticationFailed, ssl.SSLCertVerificationError)
 
 
@@ -65,6 +67,7 @@ class Client:
         self._seeds = [Address(host, port) for host, port, _ in collect_hosts(options["bootstrap_servers"])]
         self._answered_last = self._seeds[0]
         self._links: dict[tuple[Address, str], Link] = {}
+        self._lent: set[tuple[int, int]] = set()  # by broker: the numbers of `send_alone`'s lanes in use
         self._followed: set[str] = set()
         self._topics: dict[str, Topic] = {}  # those followed, as last seen whole
         self._errors: dict[str, int] = {}
@@ -93,6 +96,18 @@ class Client:
         if node not in self.brokers:
             raise errors.NodeNotReadyError(f"broker {node} is not in the cluster")
         return await self._send(self.brokers[node], request, lane, seconds)
+
+    async def send_alone(self, node: int, request: Request) -> Any:
+        """As `send`, in a lane that nobody else is using, so connections follow the requests in flight."""
+        number = next(number for number in count() if (node, number) not in self._lent)
+        self._lent.add((node, number))
+        try:
+            return await self.send(node, request, f"{_LENT}{number}")
+        except asyncio.CancelledError:  # the next request must not wait behind this one
+            self._close_links(lambda *its: its == (self.brokers.get(node), f"{_LENT}{number}"))
+            raise
+        finally:
+            self._lent.remove((node, number))
 
     async def ask_any(self, request: Request) -> Any:
         """One attempt, at as many brokers as it takes."""
@@ -195,8 +210,11 @@ class Client:
 
     async def placement(self, partition: TopicPartition) -> Placement:
         """Of a partition that has a leader."""
+        await self.follow([partition.topic])
+        return self.known_placement(partition)
+
+    def known_placement(self, partition: TopicPartition) -> Placement:
         topic, number = partition
-        await self.follow([topic])
         raise_for(self._errors.get(topic, errors.UnknownTopicOrPartitionError.errno), topic)
         if (placement := self._topics[topic].partitions.get(number)) is None:
             raise NoSuchPartition(f"{topic} has no partition {number}")
@@ -241,6 +259,9 @@ class Client:
         """A hung broker keeps its connections open, so only the others can say that it is gone."""
         while True:
             await asyncio.sleep(_SUSPECT_SECONDS)
+            self._close_links(
+                lambda *its: its[1].startswith(_LENT) and self._links[its].rest > _SPARE_SECONDS
+            )
             if any(link.silence > _SUSPECT_SECONDS for link in self._links.values()):
                 with contextlib.suppress(*TRANSIENT):
                     await self.metadata([])

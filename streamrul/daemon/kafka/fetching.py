@@ -9,7 +9,6 @@ import asyncio
 import random
 from collections import defaultdict
 from collections.abc import Awaitable, Callable
-from dataclasses import dataclass, field
 from typing import Any, NamedTuple, TypeVar
 
 from aiokafka import TopicPartition, errors
@@ -18,6 +17,7 @@ from aiokafka.protocol.offset import OffsetRequest
 from aiokafka.record.memory_records import MemoryRecords
 
 from streamrul.daemon.kafka.client import Client
+from streamrul.daemon.kafka.messages import Messages
 from streamrul.daemon.kafka.protocol import error_for, raise_for
 from streamrul.daemon.unserved import waiting
 
@@ -54,29 +54,6 @@ class _Ask(NamedTuple):
     partition: TopicPartition
     offset: int
     answer: asyncio.Future[Fetched | None]  # None where the broker held it back for a quota
-
-
-@dataclass
-class Messages:
-    offsets: list[int] = field(default_factory=list)
-    keys: list[Any] = field(default_factory=list)  # bytes or None, as are the values
-    values: list[Any] = field(default_factory=list)
-    timestamps: list[int] = field(default_factory=list)
-    headers: list[Any] = field(default_factory=list)
-    size: int = 0
-
-    def __len__(self) -> int:
-        return len(self.offsets)
-
-    @property
-    def columns(self) -> tuple[list[Any], list[Any], list[int], list[Any]]:
-        """As a decoder takes them."""
-        return self.values, self.keys, self.timestamps, self.headers
-
-    def extend(self, more: "Messages") -> None:
-        for ours, theirs in zip((self.offsets, *self.columns), (more.offsets, *more.columns), strict=True):
-            ours += theirs
-        self.size += more.size
 
 
 class Fetcher:
@@ -155,7 +132,7 @@ class Fetcher:
             self._asked[leader] = queue
             asks = {ask.partition: ask for ask in reversed(queue)}  # a request names a partition only once
             try:
-                answers, pause = await self._request(leader, {where: it.offset for where, it in asks.items()})
+                answers, pause = await self.request(leader, {where: it.offset for where, it in asks.items()})
                 failure: Exception = errors.KafkaError("the broker left the partition out of its answer")
             except Exception as error:
                 answers, pause, failure = {}, 0.0, error
@@ -169,10 +146,10 @@ class Fetcher:
             await asyncio.sleep(pause)
         self._asked[leader] = []
 
-    async def _request(
+    async def request(
         self, leader: int, offsets: dict[TopicPartition, int]
     ) -> tuple[dict[TopicPartition, Fetched], float]:
-        """Also the seconds that the broker asks the daemon to wait."""
+        """One attempt. Also returns the seconds that the broker asks the daemon to wait."""
         by_topic = defaultdict(list)
         # A broker sends an oversized batch only for the first partition that has data, so each gets its turn.
         for partition in random.sample(list(offsets), len(offsets)):
@@ -257,7 +234,7 @@ class Cursor:
             if batch.is_control_batch:
                 self._last_marker[batch.producer_id] = batch.base_offset
             elif not (batch.is_transactional and self._was_aborted(batch.producer_id, batch.base_offset)):
-                self._add(list(batch), taken)
+                taken.extend(Messages(self._unread(list(batch))))
             self.position = max(self.position, batch.next_offset)
         if not self.has_data:
             self._batches = MemoryRecords(b"")
@@ -268,16 +245,10 @@ class Cursor:
         marker = self._last_marker.get(producer, -1)
         return any(who == producer and marker < first <= offset for who, first in self._aborted)
 
-    def _add(self, records: list[Any], taken: Messages) -> None:
+    def _unread(self, records: list[Any]) -> list[Any]:
         if records and records[0].offset < self.position:
-            records = [record for record in records if record.offset >= self.position]
-        values = [record.value for record in records]
-        taken.offsets += [record.offset for record in records]
-        taken.keys += [record.key for record in records]
-        taken.timestamps += [record.timestamp for record in records]
-        taken.headers += [record.headers for record in records]
-        taken.values += values
-        taken.size += sum(map(len, filter(None, values)))
+            return [record for record in records if record.offset >= self.position]
+        return records
 
     async def read(self, most: int) -> Messages:
         """`fill` and `take`, with a pause where the broker has nothing to give yet."""

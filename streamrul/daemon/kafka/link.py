@@ -29,12 +29,18 @@ class Link:
         self._connection: Connection | None = None
         self._opening = asyncio.Lock()
         self._unanswered: dict[asyncio.Timeout, float] = {}  # since when
+        self._used_at = time.monotonic()
 
     @property
     def silence(self) -> float:
         """Seconds for which the oldest request has gone unanswered."""
         now = time.monotonic()
         return now - min(self._unanswered.values(), default=now)
+
+    @property
+    def rest(self) -> float:
+        """Seconds since it last had a request."""
+        return 0.0 if self._unanswered else time.monotonic() - self._used_at
 
     async def send(self, request: Request, seconds: float) -> Any:
         limit = asyncio.timeout(seconds)
@@ -49,6 +55,7 @@ class Link:
             raise errors.IncompatibleBrokerVersion(str(error)) from None
         finally:
             self._unanswered.pop(limit, None)
+            self._used_at = time.monotonic()
 
     def close(self) -> None:
         """Requests that wait for an answer fail at once."""

@@ -70,15 +70,12 @@ class Writer:
 
     _transactional_id: str | None = None
 
-    def __init__(self, upkeep: Upkeep, lane: str) -> None:
-        self._upkeep, self._client, self._lane = upkeep, upkeep.client, lane
+    def __init__(self, upkeep: Upkeep) -> None:
+        self._upkeep, self._client = upkeep, upkeep.client
         self._unanswered = 0  # requests that may have taken effect, or may yet
 
     async def start(self) -> None:
         """With a transactional id, this fences its last user and settles that one's open transaction."""
-
-    def close(self) -> None:
-        self._client.close_lane(self._lane)
 
     async def send(self, parcels: Sequence[Parcel]) -> list[int]:
         """The offset at which each batch begins."""
@@ -113,7 +110,7 @@ class Writer:
 
     async def _request(self, node: int, request: Request) -> Any:
         self._unanswered += 1
-        response = await self._client.send(node, request, self._lane)
+        response = await self._client.send_alone(node, request)
         self._unanswered -= 1
         return response
 
@@ -129,7 +126,7 @@ class ExactlyOnceWriter(Writer):
     _transactional_id: str
 
     def __init__(self, upkeep: Upkeep, transactional_id: str, group: str) -> None:
-        super().__init__(upkeep, transactional_id)
+        super().__init__(upkeep)
         self._transactional_id, self._group = transactional_id, group
         self._producer = self._epoch = -1
         self._sequences: dict[TopicPartition, int] = {}

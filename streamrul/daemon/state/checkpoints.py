@@ -13,7 +13,7 @@ from streamrul.arrays import Array
 from streamrul.daemon.state.changelog import RING, SavedAsset
 
 MOST_AT_ONCE = 1000  # snapshots in one commit
-_FLEET_WINDOW = 200_000  # updates to recompute, shared among a fleet's partitions
+_FLEET_WINDOW = 400_000  # updates to recompute, shared among a fleet's partitions
 _WINDOW_PER_ASSET = 16  # in a large fleet: the fewest updates for each snapshot
 _BYTES_PER_UPDATE = 250  # about half an update's size: larger snapshots are taken less often
 _READING_WORK = 1 / 12  # as a share of an update's
@@ -74,12 +74,12 @@ class Checkpoints:
         """Whether each of these is one of ours, with a snapshot from before the step."""
         return self._rows["saved_step"][np.minimum(numbers, len(self._rows) - 1)] < steps
 
-    def number_updates(self, assets: Sequence[str], seq: Array) -> Array:
+    def number_updates(self, numbers: Array, seq: Array) -> Array:
         """The engine's `seq`, moved to go on from the last one published.
 
         They agree unless a recovery had other models, or lacked a snapshot or some of the input.
         """
-        numbers, next_seq = self.numbers_of(assets), self._rows["next_seq"]
+        next_seq = self._rows["next_seq"]
         first = np.full(len(next_seq), _CLEAN)
         np.minimum.at(first, numbers, seq)
         published: Array = seq - first[numbers] + next_seq[numbers]

@@ -107,9 +107,9 @@ class Owners:
             if jump and jump.is_anew:
                 self.fleets.clear()
                 self._is_read, at_least = False, 0
-            for key, value in zip(messages.keys, messages.values, strict=True):
+            for message in messages.records:
                 with contextlib.suppress(ValueError, TypeError):  # not one of ours
-                    self._note(orjson.loads(key), value)
+                    self._note(orjson.loads(message.key or b""), message.value)
             if cursor.drained and cursor.position >= at_least:
                 self.editions, self._is_read = self.editions + (not self._is_read), True
                 return

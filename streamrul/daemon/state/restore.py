@@ -4,7 +4,8 @@ import asyncio
 from dataclasses import dataclass, field
 
 from streamrul.daemon.compute_thread import ComputeThread
-from streamrul.daemon.kafka.fetching import Cursor, Messages
+from streamrul.daemon.kafka.fetching import Cursor
+from streamrul.daemon.kafka.messages import Messages
 from streamrul.daemon.state import changelog
 from streamrul.daemon.state.changelog import OWNER, PUBLISHED, Entry
 from streamrul.daemon.unserved import waiting
@@ -23,8 +24,9 @@ class Stored:
     _superseded: set[int] = field(default_factory=set)
 
     def add(self, messages: Messages, end: int) -> None:
-        for offset, key, record in zip(messages.offsets, messages.keys, messages.values, strict=True):
-            if offset >= end or key is None:
+        for message in messages.records:
+            key, record = message.key, message.value
+            if message.offset >= end or key is None:
                 continue
             try:
                 if record is not None and not self._is_current(key, changelog.token_of(key, record)):

@@ -10,7 +10,7 @@ from hypothesis import strategies as st
 
 from streamrul.config.load import parse_fleet
 from streamrul.daemon.input import partition_group
-from streamrul.daemon.kafka.fetching import Messages
+from streamrul.daemon.kafka.messages import Message, Messages
 
 FLEET = parse_fleet("pumps", {"signals": {"wear": {}}})
 
@@ -35,7 +35,9 @@ class ListCursor:
             orjson.dumps({"asset": asset, "time": time, "wear": 1})
             for asset, time in map(self.readings.__getitem__, offsets)
         ]
-        return Messages(offsets, [None] * len(offsets), values, [0] * len(offsets))
+        return Messages(
+            [Message(offset, None, value, 0) for offset, value in zip(offsets, values, strict=True)]
+        )
 
 
 class Merger:

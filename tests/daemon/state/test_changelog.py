@@ -8,7 +8,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from streamrul.daemon.input.dead_letters import Origin
-from streamrul.daemon.kafka.fetching import Messages
+from streamrul.daemon.kafka.messages import Message, Messages
 from streamrul.daemon.state import changelog
 from streamrul.daemon.state.changelog import CorruptRecord, Entry, SavedAsset, Tickets
 from streamrul.daemon.state.restore import Stored
@@ -22,8 +22,8 @@ numbers = st.lists(st.integers(0, 2**62), max_size=20).map(lambda items: np.arra
 
 def stored_of(records):
     stored = Stored()
-    keys, values = map(list, zip(*records, strict=True))
-    stored.add(Messages(list(range(len(keys))), keys, values), len(keys))
+    messages = Messages([Message(offset, *record) for offset, record in enumerate(records)])
+    stored.add(messages, len(messages))
     return stored
 
 
@@ -61,7 +61,7 @@ def test_no_bytes_pass_for_state(key, noise):
 
 @given(st.none() | st.binary(), st.none() | st.binary(), st.integers(0, 2**62))
 def test_an_origin_comes_back_as_it_was(key, value, offset):
-    origin = Origin.of("topic", 3, offset, key, value)
+    origin = Origin.of("topic", 3, Message(offset, key, value))
     assert Origin.decode(origin.encode()) == origin
 
 
