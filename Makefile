@@ -2,13 +2,20 @@ PYTHON ?= python3
 BIN := .venv/bin
 READY := .venv/.ready
 
-.PHONY: demo test test-kafka lint lint-deploy lock clean
+.PHONY: demo test test-slow test-kafka lint lint-deploy lock clean
 
 demo: $(READY)
 	@exec $(BIN)/streamrul demo $(ARGS)
 
+WITHOUT_JAVA := $(BIN)/pytest -q -n auto --maxprocesses 4 -rfEs --skip-kafka
+
+# It compiles first, or the workers would wait for each other's kernels.
 test: $(READY)
-	$(BIN)/pytest -q -n auto --maxprocesses 4 --dist loadfile -rfEs --skip-kafka $(ARGS)
+	$(BIN)/streamrul compile
+	$(WITHOUT_JAVA) --dist loadfile -m 'not slow' $(ARGS)
+
+test-slow: $(READY)
+	$(WITHOUT_JAVA) -m slow $(ARGS)
 
 # Needs Java 17 and Maven. These tests mostly wait for time-outs, so two run at a time.
 ON_KAFKA := $(BIN)/pytest -q -n 2 --dist loadfile -rfEs -m kafka

@@ -6,7 +6,6 @@ x-streamrul: &streamrul
   volumes:
     - ./streamrul.toml:/etc/streamrul/streamrul.toml:ro
     - models:/models
-    - kernels:/var/cache/streamrul
 
 services:
   kafka:
@@ -83,4 +82,3 @@ services:
 
 volumes:
   models:
-  kernels:

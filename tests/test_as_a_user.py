@@ -33,6 +33,7 @@ def streamrul(*arguments, check=True):
 
 
 @pytest.mark.skipif(not shutil.which("kcat"), reason="the tutorial uses kcat")
+@pytest.mark.slow
 def test_the_tutorial(noida, tmp_path):  # noqa: F811
     script = "".join(re.findall(r"```sh\n(.*?)```", (ROOT / "docs" / "tutorial.md").read_text(), re.S))
     environment = os.environ | {
@@ -52,6 +53,7 @@ def test_the_tutorial(noida, tmp_path):  # noqa: F811
     assert "<svg" in (tmp_path / "report.html").read_text()
 
 
+@pytest.mark.slow
 def test_real_filters_through_kafka_equal_their_replay(public_data, noida, tmp_path):  # noqa: F811
     data, config, models = public_data / "air-filters", tmp_path / "fleet.toml", tmp_path / "models"
     shutil.copyfile(data / "fleet.toml", config)

@@ -86,18 +86,9 @@ spec:
             capabilities: {drop: [ALL]}
           volumeMounts:
             - {name: config, mountPath: /etc/streamrul, readOnly: true}
-            - {name: kernels, mountPath: /var/cache/streamrul}
             - {name: scratch, mountPath: /tmp}
       volumes:
         - name: config
           configMap: {name: streamrul}
         - name: scratch
           emptyDir: {}
-  # Assets' state lives in Kafka. This disk only spares a new pod from compiling its kernels again.
-  volumeClaimTemplates:
-    - metadata:
-        name: kernels
-      spec:
-        accessModes: [ReadWriteOnce]
-        resources:
-          requests: {storage: 1Gi}

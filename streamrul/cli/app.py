@@ -6,11 +6,12 @@ import sys
 
 import typer
 
+from streamrul.cli.process import suit_batches
 from streamrul.cli.terminal import printable
 from streamrul.errors import InputError
 
 # Each is a function of the same name in a module of the same name.
-_COMMANDS = ("run", "check", "replay", "fit", "evaluate", "simulate", "init", "demo")
+_COMMANDS = ("run", "check", "replay", "fit", "evaluate", "simulate", "init", "demo", "compile")
 
 
 def build_app() -> typer.Typer:
@@ -26,6 +27,7 @@ def build_app() -> typer.Typer:
 
 
 def main() -> None:
+    suit_batches()
     try:
         build_app()(prog_name="streamrul")
     except InputError as error:

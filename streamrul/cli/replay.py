@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Annotated, BinaryIO
 
 import typer
 
-from streamrul.cli.inputs import TOPIC_HELP, open_inputs
+from streamrul.cli.inputs import TOPIC_HELP, is_topic, open_inputs
 from streamrul.cli.options import ConfigArgument, FleetOption, ModelsOption, WorkersOption, worker_count
 from streamrul.cli.output import refuse_overwriting, written
 from streamrul.errors import InputError
@@ -54,14 +54,21 @@ def replay(
     inputs = open_inputs(files, settings, chosen, is_history=False)
 
     from streamrul.cli.progress import in_bytes, progress_bar
+    from streamrul.compiled.second_core import compile_alongside
     from streamrul.engine.engine import Engine
-    from streamrul.engine.playback import play
+    from streamrul.engine.playback import one_ahead, play
     from streamrul.formats.files.reader import read_files
+    from streamrul.formats.output.json_lines import compile_encoder
     from streamrul.formats.output.notices import encode_notices, notices_of
     from streamrul.training.store import load_models
 
     model = None if models is None else load_models(models, [chosen])[chosen.name]
     engine = Engine(chosen, model, worker_count(workers))
+    if compile_alongside(engine.compile_forecasts):
+        compile_encoder()
+    # A thread that waits for standard input or a broker would keep Ctrl-C from ending the command.
+    may_wait = "-" in files or any(map(is_topic, files))
+    overlapped = iter if may_wait or worker_count(workers) == 1 else one_ahead
     rejected: Counter[str] = Counter()
     published = duplicates = 0
 
@@ -82,7 +89,8 @@ def replay(
         written(out) as sink,
         progress_bar(hidden=sink.isatty() or not sys.stderr.isatty()) as progress,
     ):
-        _write(counted(play(engine, read_files(inputs, chosen, in_bytes(progress, "replaying")))), sink, out)
+        readings = overlapped(read_files(inputs, chosen, in_bytes(progress, "replaying")))
+        _write(counted(overlapped(play(engine, readings))), sink, out)
     if rejected:
         counts = ", ".join(f"{count} {reason}" for reason, count in rejected.most_common())
         hint = "; each asset's rows must be in time order, or see `lateness`" if rejected["late"] else ""
@@ -109,7 +117,7 @@ def _write(batches: Iterator["Updates"], sink: BinaryIO, out: Path | None) -> No
         from streamrul.formats.output.json_lines import encode_lines
 
         for updates in batches:
-            sink.write(encode_lines(updates))
+            sink.write(encode_lines(updates).text.data)
             sink.flush()
 
 

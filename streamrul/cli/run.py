@@ -37,12 +37,14 @@ def run(
 
     settings = load_config(config).only(fleet)
 
+    from streamrul.compiled.second_core import compile_alongside
     from streamrul.daemon.logs import configure_logs
     from streamrul.daemon.service import Daemon
 
     configure_logs()
     fleets = {name: _made_live(own, assets) for name, own in settings.fleets.items()}
     daemon = Daemon(settings.model_copy(update={"fleets": fleets}), models)
+    compile_alongside(daemon.compile_the_rest)
     asyncio.run(daemon.run_until_signalled())
     if daemon.is_computing:  # a compile cannot be interrupted, and a normal exit would wait for it
         sys.stderr.flush()

@@ -15,6 +15,7 @@ from typing import Any
 import numba
 from numba.core.caching import IndexDataCacheFile
 from numba.core.compiler import CompileResult
+from numba.core.runtime import rtsys
 from numba.misc.appdirs import AppDirs
 
 _PACKAGE = Path(__file__).parents[1]
@@ -66,10 +67,16 @@ class KernelCache:
         return held
 
     def load_overload(self, signature: Any, context: Any) -> Any:
-        context.refresh()
-        if (stored := self._files.load(_key(signature, context))) is None:
+        try:
+            stored = self._files.load(_key(signature, context))
+        except OSError:
+            stored = None
+        if stored is None:
             _announce()
             return None
+        rtsys.initialize(
+            context
+        )  # not `context.refresh()`, which takes long to load what only compiling needs
         return CompileResult._rebuild(context, *stored)
 
     def save_overload(self, signature: Any, compiled: Any) -> None:

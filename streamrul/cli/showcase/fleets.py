@@ -6,7 +6,11 @@ from dataclasses import dataclass
 from typing import Any
 
 from streamrul.config.load import Config
+from streamrul.daemon.warm_up import compile_plumbing, warm_up
+from streamrul.engine.engine import Engine
 from streamrul.engine.model import FleetModel
+from streamrul.formats.output.json_lines import compile_encoder
+from streamrul.training.ensemble import Progress
 from streamrul.training.fit import fit_fleet
 from streamrul_simulators import CASES, Simulation, simulate
 from streamrul_simulators.producer import topics_of
@@ -83,7 +87,19 @@ def fit_models(config: Config, progress: Callable[[str, float], None]) -> dict[s
             progress(f"{FLEETS[number].case}: {what}", (number + share) / len(FLEETS))
 
         tell("fitting", 0.0)
-        fleet = config.fleet(demo.case)
-        history = demo.simulate(demo.past_assets, HISTORY_SEED, events=True)
-        models[demo.case] = fit_fleet(fleet, [history.readings(fleet)], progress=tell)
+        models[demo.case] = _fit(config, demo, tell)
     return models
+
+
+def compile_the_rest(config: Config) -> None:
+    """What the demo comes to last, and what only the daemon needs."""
+    compile_encoder()
+    Engine(config.fleet(FLEETS[0].case)).compile_forecasts()
+    compile_plumbing()
+    for demo in reversed(FLEETS):
+        warm_up(config.fleet(demo.case), _fit(config, demo))
+
+
+def _fit(config: Config, demo: DemoFleet, progress: Progress | None = None) -> FleetModel:
+    fleet, history = config.fleet(demo.case), demo.simulate(demo.past_assets, HISTORY_SEED, events=True)
+    return fit_fleet(fleet, [history.readings(fleet)], progress=progress)

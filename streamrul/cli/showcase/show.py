@@ -16,18 +16,22 @@ from rich.live import Live
 
 from streamrul.cli.progress import progress_bar
 from streamrul.cli.showcase.feed import ASSETS, Feed
-from streamrul.cli.showcase.fleets import FLEETS, fit_models, fleet_tables
+from streamrul.cli.showcase.fleets import FLEETS, compile_the_rest, fit_models, fleet_tables
 from streamrul.cli.showcase.in_process import InProcess
 from streamrul.cli.showcase.table import Latest
 from streamrul.cli.showcase.through_kafka import ThroughKafka, deployment
-from streamrul.config.load import parse_config
+from streamrul.compiled.second_core import compile_alongside
+from streamrul.config.load import Config, parse_config
 from streamrul.daemon.kafka.local_broker import LocalBroker, free_port
+from streamrul.engine.engine import Engine
+from streamrul.formats.output.json_lines import encode_updates
+from streamrul_simulators.simulation import readings_of
 
 Pipeline = InProcess | ThroughKafka
 
 _KAFKA_PORT, _HTTP_PORT = 9092, 9464
 _FRAME, _SECONDS_BETWEEN_LINES, _SECONDS_TO_CLOSE = 0.25, 3.0, 2.0
-_LINES_BESIDES_ASSETS = 8
+_LINES_BESIDES_ASSETS, _FIRST_ASSETS = 8, 3
 _DECISION = "At the next chance, with a failure ten times as dear as a planned replacement:"
 
 
@@ -54,8 +58,10 @@ def show(duration: float | None) -> None:
     with_broker = LocalBroker.available()
     if not with_broker:
         _say("No broker is installed, so the demo runs in process. For Kafka, install streamrul[broker].")
-    _say("Fitting five fleets on simulated histories. The first run also compiles, which can take minutes.")
     tables = tomllib.loads(fleet_tables())
+    compile_alongside(lambda: compile_the_rest(parse_config(tables)))
+    _first_look(parse_config(tables))
+    _say("Fitting five fleets on simulated histories.")
     with progress_bar() as progress:
 
         def tell(what: str, share: float) -> None:
@@ -78,6 +84,16 @@ def show(duration: float | None) -> None:
         with suppress(OSError):  # the terminal may have gone
             print("", _DECISION, *latest.decisions(), sep="\n", flush=True)
     _say("The demo has ended; nothing is left running.")
+
+
+def _first_look(config: Config) -> None:
+    """A cold start needs few kernels and no fit, so on a first run it comes long before the rest."""
+    _say("First, one fleet with no history, from its threshold alone.")
+    feed, fleet = Feed(FLEETS[0]), config.fleet(FLEETS[0].case)
+    latest, frame = Latest([feed]), feed.due(0.0)
+    assert frame is not None
+    latest.note(encode_updates(Engine(fleet).step(readings_of(frame, fleet))))
+    print(*latest.lines(_FIRST_ASSETS), sep="\n", flush=True)
 
 
 async def _until(interruption: Interruption, work: Coroutine[Any, Any, None]) -> None:
