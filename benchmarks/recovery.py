@@ -17,11 +17,11 @@ from confluent_kafka import Producer
 from streamrul.config.load import load_config
 from streamrul.daemon.kafka.client import connect
 from streamrul.daemon.kafka.fetching import Cursor, Fetched, Fetcher
-from streamrul.daemon.kafka.local_broker import LocalBroker
 from streamrul.daemon.kafka.security import client_options
 from streamrul.training.fit import fit_fleet
 from streamrul.training.store import save_model
 from streamrul_simulators import simulate
+from tests.apache_kafka import KafkaCluster
 from tests.brokers import create_topics
 from tests.daemon.harness import Process, get
 
@@ -68,7 +68,7 @@ class Meter(Fetcher):
                 await cursor.fill()
                 while cursor.has_data:
                     messages = cursor.take(10_000)
-                    self.contents += messages.size + sum(map(len, messages.keys))
+                    self.contents += messages.size + sum(len(message.key) for message in messages.records)
             await asyncio.sleep(0.5)
 
 
@@ -160,7 +160,7 @@ def main() -> None:
         "--age", type=int, default=200, help="readings before measuring: snapshots grow to 256"
     )
     parser.add_argument("--seconds", type=int, default=60)
-    with tempfile.TemporaryDirectory() as folder, LocalBroker() as broker:
+    with tempfile.TemporaryDirectory() as folder, KafkaCluster() as broker:
         asyncio.run(measure(Path(folder), broker.bootstrap, parser.parse_args()))
 
 

@@ -12,12 +12,14 @@ from pathlib import Path
 
 PARTS = (
     "daemon",
+    "partitions",
     "particles",
     "sensors",
     "schemas",
     "latency",
     "scale",
     "startup",
+    "growth",
     "memory",
     "profile",
     "sizing",
@@ -49,6 +51,9 @@ def main() -> None:
     signal.signal(signal.SIGTERM, lambda *_: sys.exit(1))  # unwinds, which stops the brokers and daemons
     # Before NumPy loads: its idle threads spin, and would count as CPU time.
     os.environ["OMP_NUM_THREADS"] = os.environ["OPENBLAS_NUM_THREADS"] = "1"
+    from streamrul.cli.process import suit_batches
+
+    suit_batches()  # as in the commands
     from benchmarks.speed.workloads import Workload
 
     Workload.keep_models = arguments.keep_models

@@ -1,18 +1,21 @@
-"""The whole daemon against Quix Streams keeping one moving average per key."""
+"""The whole daemon against Kafka Streams and Quix Streams, each keeping one moving average per key."""
 
 import sys
 import time
 from collections.abc import Iterable
 from functools import cache
+from operator import attrgetter
 from typing import NamedTuple
 
 from benchmarks.papers.tables import table
+from benchmarks.speed.environments import kafka_streams_command, peer_command
 from benchmarks.speed.report import rough, section
-from benchmarks.speed.rig import Throughput, our_daemon, peer
-from benchmarks.speed.workloads import FUEL_CELL, GENERIC, PRESETS, Workload, keyed
+from benchmarks.speed.rig import PARTITIONS, Throughput, our_daemon, peer
+from benchmarks.speed.workloads import FUEL_CELL, GENERIC, PRESETS, Message, Workload, keyed
 
 WARM_UP = 20_000  # messages
 _QUIX_MESSAGES = 300_000
+_ROUNDS = 3  # the best counts: other work on the host only ever slows a run
 # The first failure makes the daemon import river, once: that is start-up too.
 _A_FINISHED_LIFE = (b"warm-up", b'{"asset": "warm-up", "time": 1, "age": 1, "event": "failure"}')
 _IMPORT_SECONDS = 2.5
@@ -24,37 +27,67 @@ class Run(NamedTuple):
     loop_seconds: float  # of the CPU time, what the event loop's thread took
 
 
+def ours(workload: Workload, partitions: int = PARTITIONS) -> Run:
+    return _best_run(workload, partitions)
+
+
 @cache
-def ours(workload: Workload) -> Run:
+def _best_run(workload: Workload, partitions: int) -> Run:
+    runs = [_run(workload, partitions) for _ in range(_ROUNDS if workload is FUEL_CELL else 1)]
+    return max(runs, key=lambda run: run.throughput.rate)
+
+
+def _run(workload: Workload, partitions: int) -> Run:
     messages = keyed(workload.live())
     warm_up = min(WARM_UP, len(messages) // 10)
-    with our_daemon(workload) as rig:
+    with our_daemon(workload, partitions) as rig:
         rig.feed([_A_FINISHED_LIFE, *messages[:warm_up]])
         time.sleep(_IMPORT_SECONDS)
         before, loop_before = rig.state_bytes(), rig.main_thread_seconds()
-        throughput = rig.time_backlog(messages[warm_up:])
+        throughput = _told(workload.name, rig.time_backlog(messages[warm_up:]))
         loop_seconds, written = rig.main_thread_seconds() - loop_before, rig.state_bytes() - before
-    print(f"{workload.name}: {throughput.rate:,.0f} messages per CPU-second", file=sys.stderr)
     return Run(throughput, written / throughput.messages, loop_seconds)
 
 
 @cache
-def quix() -> Throughput:
-    messages = keyed(FUEL_CELL.live().head(WARM_UP + _QUIX_MESSAGES))
-    with peer("quix", "quix_average.py") as rig:
-        rig.feed(messages[:WARM_UP])
-        return rig.time_backlog(messages[WARM_UP:])
+def peers() -> dict[str, Throughput]:
+    messages = keyed(FUEL_CELL.live())
+    quix = peer_command("quix", "quix_average.py")
+    return {
+        # Java compiles for the first millions of messages.
+        "Kafka Streams": _best("Kafka Streams", kafka_streams_command(), 2 * messages, messages),
+        "Quix Streams": _best("Quix Streams", quix, messages[:WARM_UP], messages[:_QUIX_MESSAGES]),
+    }
+
+
+def _best(name: str, command: list[str], warm_up: list[Message], timed: list[Message]) -> Throughput:
+    with peer(command) as rig:
+        rig.feed(warm_up)
+        return max((_told(name, rig.time_backlog(timed)) for _ in range(_ROUNDS)), key=attrgetter("rate"))
+
+
+def _told(name: str, throughput: Throughput) -> Throughput:
+    print(f"{name}: {throughput.rate:,.0f} messages per CPU-second", file=sys.stderr)
+    return throughput
 
 
 def rates(workloads: Iterable[Workload]) -> str:
     def row(name: str, members: str, workload: Workload, measured: Throughput) -> list[str]:
-        counts = workload.live()["asset"].n_unique(), round(measured.messages, -3)
-        rates = rough(measured.rate), f"{rough(measured.rate / quix().rate)}×"
-        return [name, members, *(f"{count:,.0f}" for count in counts), *rates]
+        ratios = (f"{rough(measured.rate / peer.rate)}×" for peer in peers().values())
+        broker = rough(1e6 * measured.broker_seconds / measured.messages)
+        return [
+            name,
+            members,
+            f"{workload.live()['asset'].n_unique():,}",
+            rough(measured.rate),
+            *ratios,
+            broker,
+        ]
 
-    rows = [row("Quix Streams", "a moving average", FUEL_CELL, quix())]
+    rows = [row(name, "a moving average", FUEL_CELL, measured) for name, measured in peers().items()]
     rows += [row(one.name, ", ".join(one.model.members), one, ours(one).throughput) for one in workloads]
-    return table(["Fleet", "Computes", "Assets", "Messages", "Per CPU-second", "Against Quix"], rows)
+    against = (f"Against {name}" for name in peers())
+    return table(["Fleet", "Computes", "Assets", "Per CPU-second", *against, "Broker's µs a message"], rows)
 
 
 def run() -> str:

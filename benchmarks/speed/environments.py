@@ -1,4 +1,4 @@
-"""The peers' virtual environments, made on first use beside the project's own."""
+"""How the peers are run. Their virtual environments are made on first use, beside the project's own."""
 
 import shutil
 import subprocess
@@ -6,7 +6,11 @@ import sys
 from importlib.metadata import version
 from pathlib import Path
 
+from tests.apache_kafka import NEWEST
+from tests.java import classpath
+
 ROOT = Path(__file__).parents[2]
+_PEERS = Path(__file__).parent / "peers"
 _REQUIREMENTS = {
     "quix": ["quixstreams==3.28.1"],
     "progpy": ["progpy==1.9.0"],
@@ -16,7 +20,7 @@ _REQUIREMENTS = {
 
 
 def peer_command(environment: str, script: str, *arguments: str) -> list[str]:
-    return [str(_python(environment)), str(Path(__file__).parent / "peers" / script), *arguments]
+    return [str(_python(environment)), str(_PEERS / script), *arguments]
 
 
 def _python(name: str) -> Path:
@@ -33,3 +37,9 @@ def _python(name: str) -> Path:
     subprocess.run([*install, "--quiet", *wanted], check=True, stdout=sys.stderr)
     installed.write_text("\n".join(wanted))
     return python
+
+
+def kafka_streams_command() -> list[str]:
+    jars = classpath(f"org.apache.kafka:kafka-streams:{NEWEST}", "org.slf4j:slf4j-simple:1.7.36")
+    # The collector with the least work per byte, and room to run seldom.
+    return ["java", "-XX:+UseSerialGC", "-Xms2g", "-Xmx2g", "-cp", jars, str(_PEERS / "StreamsAverage.java")]

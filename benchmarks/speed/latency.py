@@ -1,7 +1,8 @@
-"""The time from a reading to its committed update at half of capacity, and an idle daemon's CPU."""
+"""Readings at an even pace: what they cost, and how long each takes to become a committed update."""
 
 import time
 from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
 import orjson
@@ -9,78 +10,77 @@ from confluent_kafka import Producer
 
 from benchmarks.speed.daemon import WARM_UP, ours
 from benchmarks.speed.report import measure, rough, section
-from benchmarks.speed.rig import OUTPUT, Rig, our_daemon
-from benchmarks.speed.workloads import FUEL_CELL, Message, keyed, stacks
+from benchmarks.speed.rig import Rig, Throughput, our_daemon
+from benchmarks.speed.workloads import FUEL_CELL, Message, keyed
 from streamrul.arrays import Array
-from tests.brokers import PATIENCE, produce, read_topic
+from tests.brokers import PATIENCE, read_topic
 
 _SECONDS = 10.0
 _BEAT = 0.01  # seconds between sends, and between looks at the output
-_QUIET = 7.0  # seconds for the daemon to notice that it is idle
 
 
-def _stream(rig: Rig, messages: Sequence[Message], rate: float) -> tuple[Array, Array]:
-    """When each message was due to be sent, and [look, (time, the output's end offset)]."""
+class Paced(NamedTuple):
+    due: Array  # when each message was to be sent
+    looks: Array  # [look, (time, then the end offset of each of the output's partitions)]
+    throughput: Throughput
+
+
+def stream(rig: Rig, messages: Sequence[Message], rate: float) -> Paced:
     producer = Producer(
         {"bootstrap.servers": rig.bootstrap, "linger.ms": 1, "max.in.flight": 1, "log_level": 0}
     )
-    producer.list_topics(rig.topic, PATIENCE)
-    due = time.monotonic() + np.arange(len(messages)) / rate
-    sent, looks, last_offset = 0, [], rig.published() + len(messages)
-    quiet_from = np.inf
+    producer.list_topics(rig.topics.input, PATIENCE)
+    before, sent, looks = rig.clocks(), 0, []
+    due, last = time.monotonic() + np.arange(len(messages)) / rate, before.messages + len(messages)
+    spent, quiet_from = None, np.inf
     while time.monotonic() < min(quiet_from, due[-1] + PATIENCE):
         reached = int(np.searchsorted(due, time.monotonic()))
         for key, value in messages[sent:reached]:
-            producer.produce(rig.topic, value, key)
+            producer.produce(rig.topics.input, value, key)
         producer.flush(PATIENCE)
-        sent, offset = reached, rig.published()
-        looks.append((time.monotonic(), offset))
-        if offset >= last_offset:
-            quiet_from = min(quiet_from, time.monotonic() + 2.0)
+        sent, ends = reached, rig.ends()
+        looks.append((time.monotonic(), *ends))
+        if sent == len(messages) and sum(ends) >= last and spent is None:
+            spent, quiet_from = rig.since(before), time.monotonic() + 3.0
         time.sleep(_BEAT)
-    return due, np.array(looks)
+    assert spent is not None, "the daemon did not keep up"
+    return Paced(due, np.array(looks), spent._replace(messages=len(messages)))
 
 
-def delays(rate: float) -> Array:
-    frame = FUEL_CELL.live().head(WARM_UP + int(rate * _SECONDS))
-    messages = keyed(frame)
-    with our_daemon(FUEL_CELL) as rig:
-        rig.feed(messages[:WARM_UP])
-        due, looks = _stream(rig, messages[WARM_UP:], rate)
-        updates = read_topic(rig.bootstrap, OUTPUT)
-    offsets = np.array([update.offset() for update in updates])
-    # An update is committed once its transaction's marker, the next gap in the offsets, is in the log.
-    markers = offsets[np.diff(offsets, append=np.inf) > 1] + 1
-    looked = np.searchsorted(looks[:, 1], markers[np.searchsorted(markers, offsets)], "right")
-    committed = np.append(looks[:, 0], np.inf)[looked]
-    bodies = (orjson.loads(update.value()) for update in updates)
-    when = {(body["asset"], body["time"]): at for body, at in zip(bodies, committed, strict=True)}
-    readings = frame.slice(WARM_UP).select("asset", "time").iter_rows()
-    return np.array([when.get(reading, np.inf) for reading in readings]) - due
+def delays(rig: Rig, messages: Sequence[Message], paced: Paced) -> Array:
+    """Of the messages that were streamed, in seconds."""
+    updates, when = read_topic(rig.bootstrap, rig.topics.output), {}
+    for partition in range(rig.topics.partitions):
+        own = [update for update in updates if update.partition() == partition]
+        offsets = np.array([update.offset() for update in own])
+        # An update is committed once its transaction's marker, the next gap in the offsets, is in the log.
+        markers = offsets[np.diff(offsets, append=np.inf) > 1] + 1
+        looked = np.searchsorted(
+            paced.looks[:, 1 + partition], markers[np.searchsorted(markers, offsets)], "right"
+        )
+        committed = np.append(paced.looks[:, 0], np.inf)[looked]
+        when.update(zip((_identity(update.value()) for update in own), committed, strict=True))
+    return np.array([when.get(_identity(value), np.inf) for _, value in messages]) - paced.due
 
 
-def idle_share() -> float:
-    """On Tansu, whose fetch waits for data as Kafka's does."""
-    messages = keyed(stacks(1000, 0, 5))
-    with our_daemon(FUEL_CELL, "tansu") as rig:
-        produce(rig.bootstrap, rig.topic, messages)
-        rig.consumer.wait_for(lambda: rig.metric("streamrul_updates_total") >= len(messages), "the updates")
-        time.sleep(_QUIET)
-        before, started = rig.consumer.cpu_seconds(), time.monotonic()
-        time.sleep(_SECONDS)
-        return (rig.consumer.cpu_seconds() - before) / (time.monotonic() - started)
+def _identity(message: bytes) -> tuple[str, float]:
+    body = orjson.loads(message)
+    return body["asset"], body["time"]
 
 
 def run() -> str:
     backlog = ours(FUEL_CELL).throughput
     rate = 0.5 * backlog.messages / backlog.seconds
-    median, p99 = 1000 * np.quantile(delays(rate), [0.5, 0.99], method="higher")
+    messages = keyed(FUEL_CELL.live().head(WARM_UP + int(rate * _SECONDS)))
+    with our_daemon(FUEL_CELL) as rig:
+        rig.feed(messages[:WARM_UP])
+        found = delays(rig, messages[WARM_UP:], stream(rig, messages[WARM_UP:], rate))
+    median, p99 = 1000 * np.quantile(found, [0.5, 0.99], method="higher")
     return section(
-        "Latency and idling",
-        f"1,000 fuel cells at half of capacity, {rough(rate)} readings a second: "
-        f"the median delay is {rough(median)} ms.",
+        "Latency",
+        f"1,000 fuel cells at half of capacity, {rough(rate)} readings a second.",
         measures=[
-            measure("From a reading to its committed update, p99", p99, " ms"),
-            measure("An idle daemon's share of a core", 100 * idle_share(), "%"),
+            measure("From a reading to its committed update, median", median, " ms"),
+            measure("p99", p99, " ms"),
         ],
     )

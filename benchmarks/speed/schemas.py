@@ -54,7 +54,7 @@ def _writers(registry: MockRegistry) -> dict[str, Callable[[dict[str, Any]], byt
 
 def _daemon(tables: str, tick: int, messages: list[Message]) -> float:
     first, each = _ASSETS * _WARM_UP, max(tick, 1)
-    with our_daemon(_Cold("cold", tables + _FLEET % tick, list, list)) as rig:
+    with our_daemon(_Cold("cold", tables + _FLEET % tick, list, list), partitions=1) as rig:
         rig.feed(messages[: first + _ASSETS], first // each)
         return rig.time_backlog(messages[first + _ASSETS :], _ASSETS * _SECONDS // each).rate
 
@@ -64,7 +64,7 @@ def _decoder(tables: str, messages: list[Message]) -> float:
         parse_config(tomllib.loads(tables + _FLEET % 0)),
         [value for _, value in messages[:_BATCH]],
     )
-    decoder = MessageDecoder(config.fleet(), schemas_of(config).get("fleet"))
+    decoder = MessageDecoder(config.fleet(), schemas_of(config).get("fleet"), in_bulk=True)
     assert len(asyncio.run(decoder.decode_fetching(values)).readings) == _BATCH
     return _BATCH / min(timeit.repeat(lambda: decoder.decode(values), "gc.enable()", time.process_time, 9, 1))
 

@@ -3,6 +3,7 @@
 import polars as pl
 
 from benchmarks.papers.tables import table
+from benchmarks.speed.environments import peer_command
 from benchmarks.speed.report import measure, rough, section
 from benchmarks.speed.rig import Rig, Throughput, our_daemon, peer
 from benchmarks.speed.workloads import FILTER, keyed
@@ -25,9 +26,9 @@ def run() -> str:
         rig.feed(warm_up, assets * (_WARM_UP_MINUTES - 1))
         return rig.time_backlog(timed, outputs)
 
-    with our_daemon(FILTER) as rig:
+    with our_daemon(FILTER, partitions=1) as rig:
         ours = time_on(rig)
-    with peer("plain", "aiokafka_average.py") as rig:
+    with peer(peer_command("plain", "aiokafka_average.py"), partitions=1) as rig:
         bare = time_on(rig)
     rows = [
         ["Bare aiokafka with orjson: each minute's mean, no stored state", rough(bare.rate)],

@@ -1,103 +1,111 @@
-"""How soon the commands answer, and whether more cores change their results."""
+"""How soon the commands answer, with nothing compiled and with all, and what a second core gives.
+
+STREAMRUL_BASELINE may name the `streamrul` command of another release, which is then timed beside this one.
+"""
 
 import os
-import select
+import re
 import subprocess
 import sys
 import tempfile
 import time
+from collections.abc import Callable, Sequence
 from pathlib import Path
 
 from benchmarks.papers.tables import table
-from benchmarks.speed.report import holds, measure, section
-from benchmarks.speed.workloads import CRACK, FUEL_CELL, stacks
+from benchmarks.speed.report import holds, rough, section
+from benchmarks.speed.workloads import FUEL_CELL, simulated, stacks
 
-_COMMAND = [sys.executable, "-m", "streamrul"]
-_TRIES = 3
-_NOTICE_WITHIN = 15.0  # seconds
-
-
-def _seconds_to_first_line(*arguments: str | Path) -> float:
-    started = time.monotonic()
-    with subprocess.Popen([*_COMMAND, *arguments], stdout=subprocess.PIPE) as process:
-        assert process.stdout is not None
-        line, seconds = process.stdout.readline(), time.monotonic() - started
-        process.stdout.read()
-    if process.returncode or not line:
-        raise RuntimeError(f"streamrul {arguments[0]} failed")
-    return seconds
+_TRIES = 2  # the best counts
+_FIT = "fit", "cells.toml", "history.csv", "--out", "models"
+_REPLAY = "replay", "cells.toml", "--models", "models"
 
 
-def _announces_compile(folder: Path, *arguments: str | Path) -> bool:
-    environment = os.environ | {"NUMBA_CACHE_DIR": str(folder / "empty-cache")}
-    command = [*_COMMAND, *arguments]
-    with subprocess.Popen(
-        command, env=environment, stdout=subprocess.DEVNULL, stderr=subprocess.PIPE
-    ) as process:
-        assert process.stderr is not None
-        has_spoken = select.select([process.stderr], [], [], _NOTICE_WITHIN)[0]
-        process.kill()
-        return bool(has_spoken) and b"compil" in process.stderr.read().lower()
+class _Release:
+    """A command, with a folder and a cache of kernels to itself."""
+
+    def __init__(self, command: Sequence[str], folder: Path) -> None:
+        self._command, self.folder = command, folder
+        folder.mkdir()
+        (folder / "cells.toml").write_text(FUEL_CELL.config)
+        FUEL_CELL.history().write_csv(folder / "history.csv")
+        simulated("fuel-cell", 4, 0, interval=50).history().write_csv(folder / "few.csv")
+        stacks(2, 0, 1000).write_csv(folder / "short.csv")
+        self.seconds(*_FIT)
+        self.seconds(*_REPLAY, "short.csv")
+
+    def seconds(self, *arguments: str, is_cold: bool = False, until: str = "", cores: int = 0) -> float:
+        """By the clock, to the command's end or to the first line with `until`."""
+        kernels = tempfile.mkdtemp(dir=self.folder) if is_cold else str(self.folder / "kernels")
+        allowed = sorted(os.sched_getaffinity(0))[: cores or None]
+        started, seconds = time.monotonic(), None
+        with subprocess.Popen(
+            ["taskset", "-c", ",".join(map(str, allowed)), *self._command, *arguments],
+            cwd=self.folder,
+            env=os.environ | {"NUMBA_CACHE_DIR": kernels},
+            stdout=subprocess.PIPE,
+            stderr=subprocess.DEVNULL,
+            text=True,
+        ) as process:
+            for line in process.stdout or ():
+                if until and seconds is None and re.search(until, line):
+                    seconds = time.monotonic() - started
+                    process.terminate()
+        if seconds is None and (until or process.returncode):
+            raise RuntimeError(f"{self._command[0]} {arguments[0]} failed")
+        return seconds or time.monotonic() - started
 
 
-def _with_workers(workers: int, result: str | Path, *arguments: str | Path) -> tuple[float, bytes]:
-    """Wall-clock seconds, and the bytes of the file that the command writes."""
-    started = time.monotonic()
-    subprocess.run([*_COMMAND, *arguments, "--workers", str(workers)], check=True, capture_output=True)
-    seconds, written = time.monotonic() - started, Path(result).read_bytes()
-    Path(result).unlink()
-    return seconds, written
+_TIMED: dict[str, Callable[[_Release], float]] = {
+    "Nothing compiled: the demo's first RUL": lambda it: it.seconds("demo", is_cold=True, until=r"RUL \d"),
+    "Nothing compiled: its five fleets, fitted and through Kafka": lambda it: it.seconds(
+        "demo", is_cold=True, until="^Status page"
+    ),
+    "Nothing compiled: `replay` of 2,000 readings": lambda it: it.seconds(
+        *_REPLAY, "short.csv", is_cold=True
+    ),
+    "`replay` of 2,000 readings": lambda it: it.seconds(*_REPLAY, "short.csv"),
+    "`fit`, 50 fuel cells": lambda it: it.seconds(*_FIT),
+    "`fit`, 4 fuel cells of about 20 readings": lambda it: it.seconds(*_FIT[:2], "few.csv", "--out", "few"),
+    "`evaluate`, 50 fuel cells, 5 folds": lambda it: it.seconds("evaluate", "cells.toml", "history.csv"),
+    "`--help`": lambda it: it.seconds("--help"),
+}
+
+
+def _by_cores(release: _Release) -> tuple[list[list[str]], list[list[str]]]:
+    stacks(2000, 0, 1000).write_csv(release.folder / "long.csv")
+    commands = {
+        "`fit`, 50 fuel cells": ("models/manifest.json", *_FIT),
+        "`replay` of two million readings": ("out.jsonl", *_REPLAY, "long.csv", "--out", "out.jsonl"),
+    }
+    rows, measures = [], []
+    for title, (result, *arguments) in commands.items():
+        times, written = {1: [], 2: []}, set()
+        for cores in _TRIES * [1, 2]:
+            times[cores].append(release.seconds(*arguments, cores=cores))
+            written.add(hash((release.folder / result).read_bytes()))
+        one, two = map(min, times.values())
+        rows.append([title, rough(one), rough(two), f"{rough(one / two)}×"])
+        measures.append(
+            holds(f"`{arguments[0]}` writes the same bytes on one core and on two", len(written) == 1)
+        )
+    return rows, measures
 
 
 def run() -> str:
-    with tempfile.TemporaryDirectory(prefix="streamrul-speed-") as name:
-        folder = Path(name)
-        cells, cracks = folder / "cells.toml", folder / "cracks.toml"
-        short, long, history = folder / "short.csv", folder / "long.csv", folder / "history.csv"
-        cells.write_text(FUEL_CELL.config)
-        cracks.write_text(CRACK.config)
-        stacks(10, 0, 100).write_csv(short)
-        stacks(400, 0, 500).write_csv(long)
-        CRACK.history().write_csv(history)
-        replay = "replay", cells, "--models", FUEL_CELL.models
-        help_seconds = min(_seconds_to_first_line("--help") for _ in range(_TRIES))
-        replay_seconds = min(_seconds_to_first_line(*replay, short) for _ in range(_TRIES))
-        measures = [
-            measure("`--help` answers", help_seconds, " s"),
-            measure("`replay` gives its first update", replay_seconds, " s"),
-            holds("A first compile says so", _announces_compile(folder, *replay, short)),
-        ]
-        out = folder / "out.json"
-        commands = {
-            "`fit`, 50 cracks": (
-                folder / "models" / "manifest.json",
-                "fit",
-                cracks,
-                history,
-                "--out",
-                folder / "models",
-            ),
-            "`evaluate`, 50 cracks, 2 folds": (
-                out,
-                "evaluate",
-                cracks,
-                history,
-                "--folds",
-                "2",
-                "--json",
-                out,
-            ),
-            "`replay`, 200,000 readings": (out, *replay, long, "--out", out),
-        }
-        rows = []
-        for title, (result, *arguments) in commands.items():
-            (alone, expected), (together, written) = (
-                _with_workers(count, result, *arguments) for count in (1, 0)
-            )
-            rows.append([title, f"{alone:.1f}", f"{together:.1f}"])
-            measures.append(
-                holds(f"{title.split(',')[0]} writes the same bytes on all cores", written == expected)
-            )
+    commands = {"Seconds": [sys.executable, "-m", "streamrul"]}
+    if baseline := os.environ.get("STREAMRUL_BASELINE"):
+        commands["Baseline"] = [baseline]
+    with tempfile.TemporaryDirectory(prefix="streamrul-speed-") as folder:
+        releases, rows = [_Release(it, Path(folder, name)) for name, it in commands.items()], []
+        for title, timed in _TIMED.items():
+            tries = [[timed(release) for release in releases] for _ in range(_TRIES)]
+            ours, *others = map(min, zip(*tries, strict=True))
+            rows.append([title, rough(ours), *(f"{rough(other)} ({ours / other:.2f}×)" for other in others)])
+        by_cores, measures = _by_cores(releases[0])
     return section(
-        "Commands", table(["Wall-clock seconds", "One core", "All cores"], rows), measures=measures
+        "Commands",
+        table(["Command", *commands], rows),
+        table(["Seconds", "One core", "Two cores", "Gain"], by_cores),
+        measures=measures,
     )

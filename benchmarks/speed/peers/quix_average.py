@@ -16,13 +16,10 @@ def average(reading: dict[str, Any], state: State) -> dict[str, Any]:
 def main(bootstrap: str, source: str, sink: str) -> None:
     app = Application(
         broker_address=bootstrap,
-        consumer_group="quix",
+        consumer_group=sink,
         auto_offset_reset="earliest",
         processing_guarantee="exactly-once",
         loglevel="WARNING",
-        # The test broker answers an empty fetch at once. With a short queue the client's own thread fetches
-        # only when it is nearly out of work, instead of spinning at Quix Streams' expense.
-        consumer_extra_config={"queued.min.messages": 2000, "fetch.queue.backoff.ms": 20},
         producer_extra_config={"linger.ms": 50},
     )
     app.dataframe(app.topic(source)).apply(average, stateful=True).to_topic(app.topic(sink))
