@@ -25,7 +25,7 @@ from streamrul.daemon.kafka.writing import (
     NoTransactions,
 )
 from streamrul.daemon.logs import Throttle, log
-from streamrul.daemon.processor import Outcome, Processor
+from streamrul.daemon.processor import Admission, Outcome, Processor
 from streamrul.daemon.recovery import ASSETS_PER_JOB, Recovery
 from streamrul.daemon.residents import Residents
 from streamrul.daemon.state.checkpoints import MOST_AT_ONCE
@@ -235,19 +235,28 @@ class StreamTask:
         )
 
     async def _step(self) -> None:
-        def prepare() -> tuple[Batch, list[str]]:
+        def prepare() -> Outcome | tuple[Batch, list[str]] | None:
+            """With nobody to admit it goes straight on, while the batch is still in the CPU's cache."""
             batch = self._inputs.next_batch(self._processor.engine.clock, time.monotonic())
-            return batch, self._processor.strangers(batch)
+            if batch.is_empty:
+                return None
+            strangers = self._processor.strangers(batch)
+            return (batch, strangers) if strangers else self._processor.process(batch, Admission({}, {}))
 
         fetched_at = time.monotonic()
-        batch, strangers = await self._compute(prepare)
-        if not batch.is_empty:
-            await self._publish(batch, strangers, fetched_at)
+        prepared = await self._compute(prepare)
+        if isinstance(prepared, Outcome):
+            await self._conclude(prepared, fetched_at)
+        elif prepared:
+            await self._publish(*prepared, fetched_at)
 
     async def _publish(self, batch: Batch, strangers: list[str], fetched_at: float) -> None:
-        name = self._fleet.name
         admission = await self._residents.admit(strangers)
-        outcome = await self._compute(self._processor.process, batch, admission)
+        await self._conclude(await self._compute(self._processor.process, batch, admission), fetched_at)
+        await self._residents.follow_up(admission, batch.used)
+
+    async def _conclude(self, outcome: Outcome, fetched_at: float) -> None:
+        name = self._fleet.name
         await self._commit(outcome)
         if outcome.updates is not None:
             self._monitor.observe(outcome.updates, outcome.readings, time.monotonic() - fetched_at)
@@ -259,7 +268,6 @@ class StreamTask:
             self._shared.throttle.warn(
                 (name, reason), "dead letters", fleet=name, reason=reason, count=count, **facts
             )
-        await self._residents.follow_up(admission, batch.used)
 
     async def _commit(self, outcome: Outcome) -> None:
         offsets = self._group_offsets_due() if self._shared.kafka.exactly_once else {}
