@@ -242,7 +242,9 @@ class Daemon:
             await self._prepare_again(shared.upkeep)
         for fleet, partition in gained:
             supervisor = Supervisor(shared, self._config.fleets[fleet], partition)
-            self._supervisors[fleet, partition] = supervisor, asyncio.create_task(supervisor.run())
+            task = asyncio.create_task(supervisor.run())
+            task.add_done_callback(lambda _: self._changed.set())  # or its end would pass for readiness
+            self._supervisors[fleet, partition] = supervisor, task
 
     async def _prepare_again(self, upkeep: Upkeep) -> None:
         """A change in a topic's partitions also causes a rebalance."""
