@@ -38,7 +38,7 @@ def pytest_addoption(parser):
 
 def pytest_configure(config):
     config.addinivalue_line("markers", "kafka: needs Java, and runs in `make test-kafka`")
-    config.addinivalue_line("markers", "slow: takes over ten seconds, and runs in `make test-slow`")
+    config.addinivalue_line("markers", "slow: takes many seconds, and runs in `make test-slow`")
 
 
 @pytest.hookimpl(tryfirst=True)

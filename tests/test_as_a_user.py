@@ -75,6 +75,7 @@ def test_real_filters_through_kafka_equal_their_replay(public_data, noida, tmp_p
     assert np.mean(errors) < 0.25
 
 
+@pytest.mark.slow
 def test_a_cold_daemon_learns_from_the_lives_it_published(noida, tmp_path):  # noqa: F811
     config, models, live = tmp_path / "fleet.toml", tmp_path / "models", tmp_path / "live.csv"
     config.write_text(

@@ -95,6 +95,7 @@ def test_the_printed_addresses_work_until_sigterm(tmp_path):
 
 
 @needs_broker
+@pytest.mark.slow
 def test_a_terminal_gets_a_live_table_until_ctrl_c(tmp_path):
     screen, terminal = pty.openpty()
     with os.fdopen(screen, "rb", 0) as reader, demo(tmp_path, stdout=terminal) as process:
@@ -111,6 +112,7 @@ def test_a_terminal_gets_a_live_table_until_ctrl_c(tmp_path):
     assert re.search(r"capacitor-2 +\w+ +(run|replace) +[\d,]+ h +[\d,]+-[\d,]+ +[\d,]+ +100% lifetime", text)
 
 
+@pytest.mark.slow
 def test_without_a_broker_it_runs_in_process_for_the_duration(tmp_path):
     with demo(tmp_path, "--duration", "1", prelude=NO_BROKER):
         pass

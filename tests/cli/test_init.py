@@ -28,6 +28,7 @@ def test_a_rigs_own_export_goes_from_init_to_replay(public_data, tmp_path):
     assert updates[-1]["rul"]["p50"] > 0
 
 
+@pytest.mark.slow
 def test_a_filtration_plants_logs_replay_with_no_false_failure(public_data, tmp_path):
     logs = public_data / "membrane-plant" / "as-exported"
     text = run("init", logs, "--picture", tmp_path / "lives.svg")
@@ -52,6 +53,7 @@ def test_a_filtration_plants_logs_replay_with_no_false_failure(public_data, tmp_
         ("xjtu-cells/as-exported", "15 assets and 15 lives"),
     ],
 )
+@pytest.mark.slow
 def test_public_data_as_it_was_exported(public_data, export, lives):
     text = run("init", public_data / export)
     assert lives in text

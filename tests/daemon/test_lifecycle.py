@@ -47,6 +47,7 @@ def test_a_state_topic_that_deletes_by_age_is_refused(site):
     assert "set cleanup.policy=compact" in refusal(site)
 
 
+@pytest.mark.slow
 def test_a_broker_without_transactions_is_refused_with_the_way_out(tansu_site):
     tansu_site.kafka["session_timeout"] = 3  # Tansu holds a join back for a share of it
     assert 'guarantee = "at_least_once"' in refusal(tansu_site)

@@ -150,6 +150,7 @@ def answers(prometheus, query):
     return any(prometheus.labels(query.replace("$fleet", fleet)) for fleet in UNITS)
 
 
+@pytest.mark.slow
 def test_every_dashboard_query_has_data_and_failing_assets_raise_alerts(stack):
     prometheus, send = stack
     send("pumps", [*life("done", 100, event="failure"), *life("sound", 100, 0.4), *life(HOSTILE, 100, 0.96)])

@@ -36,6 +36,7 @@ def test_later_readings_change_nothing(setup, kept):
     assert early == {asset: expected[asset][: len(updates)] for asset, updates in early.items()}
 
 
+@pytest.mark.slow
 def test_workers_change_nothing():
     fleet, model = fitted()
     live = make_readings(30, 2)

@@ -19,6 +19,7 @@ def python(*arguments):
     return done.stdout
 
 
+@pytest.mark.slow
 def test_own_members_go_through_fit_and_replay(tmp_path):
     config, history, live, models = (
         EXAMPLE / "fleet.toml",

@@ -36,6 +36,7 @@ def test_a_few_lives_are_better_than_none(lives):
 
 
 @pytest.mark.parametrize("until", [70, 92])
+@pytest.mark.slow
 def test_censored_lives_keep_long_lives_from_looking_short(until):
     fleet, history = make_fleet(), make_readings(30, 1)
     model = fit_fleet(fleet, [history.take(history.time < until)])
@@ -149,6 +150,7 @@ def drives(count, seed):
     return [Readings.of(*(np.concatenate(column).tolist() for column in zip(*parts, strict=True)))]
 
 
+@pytest.mark.slow
 def test_rare_failures_are_predicted_at_their_rate():
     fleet = parse_fleet("drives", {"time_unit": "d", "horizons": [30], "signals": {"errors": {}}})
     model = fit_fleet(fleet, drives(1500, 0))
