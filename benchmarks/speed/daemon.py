@@ -11,7 +11,7 @@ from benchmarks.papers.tables import table
 from benchmarks.speed.environments import kafka_streams_command, peer_command
 from benchmarks.speed.report import rough, section
 from benchmarks.speed.rig import PARTITIONS, Throughput, our_daemon, peer
-from benchmarks.speed.workloads import FUEL_CELL, GENERIC, PRESETS, Message, Workload, keyed
+from benchmarks.speed.workloads import FUEL_CELL, GENERIC, PRESETS, Workload, keyed
 
 WARM_UP = 20_000  # messages
 _QUIX_MESSAGES = 300_000
@@ -27,17 +27,35 @@ class Run(NamedTuple):
     loop_seconds: float  # of the CPU time, what the event loop's thread took
 
 
-def ours(workload: Workload, partitions: int = PARTITIONS) -> Run:
-    return _best_run(workload, partitions)
+def ours(workload: Workload) -> Run:
+    return _contest()[1] if workload is FUEL_CELL else measure_backlog(workload)
+
+
+def peers() -> dict[str, Throughput]:
+    return _contest()[0]
 
 
 @cache
-def _best_run(workload: Workload, partitions: int) -> Run:
-    runs = [_run(workload, partitions) for _ in range(_ROUNDS if workload is FUEL_CELL else 1)]
-    return max(runs, key=lambda run: run.throughput.rate)
+def _contest() -> tuple[dict[str, Throughput], Run]:
+    """They take turns, so that a slow spell of the host falls on all of them."""
+    messages, rate = keyed(FUEL_CELL.live()), attrgetter("rate")
+    with peer(kafka_streams_command()) as streams, peer(peer_command("quix", "quix_average.py")) as quix:
+        streams.feed(2 * messages)  # Java compiles for the first millions of messages
+        quix.feed(messages[:WARM_UP])
+        rounds = [
+            (
+                _told("Kafka Streams", streams.time_backlog(messages)),
+                _told("Quix Streams", quix.time_backlog(messages[:_QUIX_MESSAGES])),
+                measure_backlog(FUEL_CELL),
+            )
+            for _ in range(_ROUNDS)
+        ]
+    of_streams, of_quix, runs = zip(*rounds, strict=True)
+    best = {"Kafka Streams": max(of_streams, key=rate), "Quix Streams": max(of_quix, key=rate)}
+    return best, max(runs, key=attrgetter("throughput.rate"))
 
 
-def _run(workload: Workload, partitions: int) -> Run:
+def measure_backlog(workload: Workload, partitions: int = PARTITIONS) -> Run:
     messages = keyed(workload.live())
     warm_up = min(WARM_UP, len(messages) // 10)
     with our_daemon(workload, partitions) as rig:
@@ -47,23 +65,6 @@ def _run(workload: Workload, partitions: int) -> Run:
         throughput = _told(workload.name, rig.time_backlog(messages[warm_up:]))
         loop_seconds, written = rig.main_thread_seconds() - loop_before, rig.state_bytes() - before
     return Run(throughput, written / throughput.messages, loop_seconds)
-
-
-@cache
-def peers() -> dict[str, Throughput]:
-    messages = keyed(FUEL_CELL.live())
-    quix = peer_command("quix", "quix_average.py")
-    return {
-        # Java compiles for the first millions of messages.
-        "Kafka Streams": _best("Kafka Streams", kafka_streams_command(), 2 * messages, messages),
-        "Quix Streams": _best("Quix Streams", quix, messages[:WARM_UP], messages[:_QUIX_MESSAGES]),
-    }
-
-
-def _best(name: str, command: list[str], warm_up: list[Message], timed: list[Message]) -> Throughput:
-    with peer(command) as rig:
-        rig.feed(warm_up)
-        return max((_told(name, rig.time_backlog(timed)) for _ in range(_ROUNDS)), key=attrgetter("rate"))
 
 
 def _told(name: str, throughput: Throughput) -> Throughput:

@@ -7,13 +7,14 @@ from typing import NamedTuple
 import numpy as np
 
 from benchmarks.papers.tables import table
-from benchmarks.speed.daemon import ours
+from benchmarks.speed.daemon import measure_backlog
 from benchmarks.speed.latency import delays, stream
 from benchmarks.speed.report import rough, section
 from benchmarks.speed.rig import PARTITIONS, Throughput, our_daemon
 from benchmarks.speed.workloads import FUEL_CELL, keyed, stacks
 
 _COUNTS, ASSETS = (1, PARTITIONS, 96), 1000
+_ROUNDS = 2  # in turns, and the best counts
 _ENROLLING, _SECONDS = 5, 15
 _QUIET, _IDLE = 8.0, 20.0  # seconds: for the daemon to notice that it is idle, and then measured
 
@@ -41,9 +42,12 @@ def live(partitions: int, assets: int) -> Live:
 
 def run() -> str:
     rows = []
-    for count in _COUNTS:
-        backlog, (paced, p99, idle_share, sockets) = ours(FUEL_CELL, count).throughput, live(count, ASSETS)
-        costs = (rough(1e6 / each.rate) for each in (backlog, paced))
+    rounds = [
+        [measure_backlog(FUEL_CELL, count).throughput.rate for count in _COUNTS] for _ in range(_ROUNDS)
+    ]
+    for count, backlog_rate in zip(_COUNTS, np.max(rounds, 0), strict=True):
+        paced, p99, idle_share, sockets = live(count, ASSETS)
+        costs = (rough(1e6 / rate) for rate in (backlog_rate, paced.rate))
         rows.append([count, *costs, rough(1000 * p99), f"{idle_share:.1%}", sockets])
     header = [
         "Partitions",

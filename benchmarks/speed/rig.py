@@ -141,11 +141,13 @@ class Rig:
 def _topics(partitions: int) -> Iterator[tuple[Topics, Path, AdminClient]]:
     topics = Topics(unique("readings"), unique("rul"), partitions)
     admin = AdminClient({"bootstrap.servers": kafka().bootstrap, "log_level": 0})
+    others = set(admin.list_topics(timeout=PATIENCE).topics)
     create_topics(kafka().bootstrap, dict.fromkeys(topics[:2], partitions))
     read_topic(kafka().bootstrap, topics.output)  # returns once every partition has its leader
     with tempfile.TemporaryDirectory(prefix="streamrul-speed-") as folder:
         yield topics, Path(folder), admin
-    ours = [name for name in admin.list_topics(timeout=PATIENCE).topics if not name.startswith("__")]
+    made = admin.list_topics(timeout=PATIENCE).topics.keys() - others
+    ours = [name for name in made if not name.startswith("__")]
     for deleted in admin.delete_topics(ours).values():
         deleted.result(PATIENCE)
 
