@@ -6,9 +6,9 @@ import sys
 from pathlib import Path
 
 import numpy as np
-import pytest
 import orjson
 import polars as pl
+import pytest
 
 EXAMPLE = Path(__file__).parents[2] / "examples" / "brake_pads"
 
