@@ -8,7 +8,7 @@ from streamrul.engine.engine import Engine
 from streamrul.records import Readings, Updates
 
 Item = TypeVar("Item")
-_FIRST_BATCH, _LARGEST_BATCH = 64, 16_384
+_FIRST_BATCH, _LARGEST_BATCH = 64, 32_768
 
 
 def play(engine: Engine, batches: Iterable[Readings]) -> Iterator[Updates]:

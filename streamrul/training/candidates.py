@@ -20,6 +20,7 @@ from streamrul.members.base import Member, predict_lives
 from streamrul.members.registry import resolve
 
 FOLDS = 5
+_STAGGER = 2
 
 
 @dataclass(frozen=True)
@@ -50,6 +51,7 @@ def try_members(
 ) -> tuple[dict[str, Candidate], dict[str, str]]:
     """The members that could learn, and why each other could not."""
     fold = folds_of(history.lives)
+    numbers = range(fold.max() + 1)
 
     def learn(name: str, lives: Sequence[Life]) -> Member:
         kind, settings = resolve(name, tables[name])
@@ -85,11 +87,12 @@ def try_members(
 
         return Candidate(tables[name], member, predictions, finish)
 
-    jobs = {
-        name: [threads.submit(hold_out, name, number) for number in range(fold.max() + 1)] for name in tables
-    }
+    # Unlike members run side by side: one that holds the GIL then leaves the other core to a kernel.
+    turns = [(at + _STAGGER * number, name, number) for at, name in enumerate(tables) for number in numbers]
+    jobs = {(name, number): threads.submit(hold_out, name, number) for _, name, number in sorted(turns)}
     candidates, refusals = {}, {}
-    for name, parts in jobs.items():
+    for name in tables:
+        parts = [jobs[name, number] for number in numbers]
         try:
             candidates[name] = gather(name, *zip(*(part.result() for part in parts), strict=True))
         except CannotLearn as error:
