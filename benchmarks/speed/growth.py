@@ -4,19 +4,27 @@ import time
 
 from benchmarks.papers.tables import table
 from benchmarks.speed.report import rough, section
-from benchmarks.speed.workloads import FUEL_CELL, simulated
+from benchmarks.speed.workloads import simulated
 from streamrul.formats.files.reader import read_batch
 from streamrul.training.fit import fit_fleet
 
-_HISTORIES = ((50, 1.0), (500, 1.0), (50, 0.1))  # lives, and hours between readings
+_HISTORIES = (  # lives, and hours between readings
+    ("fuel-cell", 50, 10),
+    ("fuel-cell", 50, 1),
+    ("fuel-cell", 500, 1),
+    ("filter", 50, 1 / 60),
+    ("filter", 50, 1 / 600),
+)
+
+
+def _fit(case: str, lives: int, interval: float) -> list[object]:
+    workload = simulated(case, lives, 0, interval=interval)
+    batch, before = read_batch(workload.history(), workload.fleet), time.process_time()
+    fit_fleet(workload.fleet, [batch])
+    return [case, lives, f"{round(len(batch), -3):,}", rough(time.process_time() - before)]
 
 
 def run() -> str:
-    fleet, rows = FUEL_CELL.fleet, []
-    fit_fleet(fleet, [read_batch(FUEL_CELL.history(), fleet)])  # loads the kernels
-    for lives, interval in _HISTORIES:
-        batch = read_batch(simulated("fuel-cell", lives, 0, interval=interval).history(), fleet)
-        before = time.process_time()
-        fit_fleet(fleet, [batch])
-        rows.append([lives, f"{round(len(batch), -3):,}", rough(time.process_time() - before)])
-    return section("Larger histories", table(["Fuel cells", "Readings", "CPU-seconds of `fit`"], rows))
+    _fit(*_HISTORIES[0])  # loads the kernels
+    rows = [_fit(*history) for history in _HISTORIES]
+    return section("Larger histories", table(["Preset", "Lives", "Readings", "CPU-seconds of `fit`"], rows))

@@ -75,21 +75,20 @@ _TIMED: dict[str, Callable[[_Release], float]] = {
 def _by_cores(release: _Release) -> tuple[list[list[str]], list[list[str]]]:
     stacks(2000, 0, 1000).write_csv(release.folder / "long.csv")
     commands = {
-        "`fit`, 50 fuel cells": ("models/manifest.json", *_FIT),
-        "`replay` of two million readings": ("out.jsonl", *_REPLAY, "long.csv", "--out", "out.jsonl"),
+        "`fit`, 50 fuel cells": _FIT,
+        "`replay` of two million readings": (*_REPLAY, "long.csv", "--out", os.devnull),
     }
-    rows, measures = [], []
-    for title, (result, *arguments) in commands.items():
-        times, written = {1: [], 2: []}, set()
-        for cores in _TRIES * [1, 2]:
-            times[cores].append(release.seconds(*arguments, cores=cores))
-            written.add(hash((release.folder / result).read_bytes()))
-        one, two = map(min, times.values())
-        rows.append([title, rough(one), rough(two), f"{rough(one / two)}×"])
-        measures.append(
-            holds(f"`{arguments[0]}` writes the same bytes on one core and on two", len(written) == 1)
-        )
-    return rows, measures
+    rows = []
+    for title, arguments in commands.items():
+        tries = [[release.seconds(*arguments, cores=cores) for cores in (1, 2)] for _ in range(2 * _TRIES)]
+        one, two = map(min, zip(*tries, strict=True))
+        rows.append([title, rough(one), rough(two), f"{one / two:.2f}×"])
+    written = set()
+    for cores in (1, 2):
+        release.seconds(*_FIT, cores=cores)
+        release.seconds(*_REPLAY, "history.csv", "--out", "out.jsonl", cores=cores)
+        written.add(tuple((release.folder / it).read_bytes() for it in ("models/manifest.json", "out.jsonl")))
+    return rows, [holds("`fit` and `replay` write the same bytes on one core and on two", len(written) == 1)]
 
 
 def run() -> str:
