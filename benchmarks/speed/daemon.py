@@ -10,8 +10,8 @@ from typing import NamedTuple
 from benchmarks.papers.tables import table
 from benchmarks.speed.environments import kafka_streams_command, peer_command
 from benchmarks.speed.report import rough, section
-from benchmarks.speed.rig import PARTITIONS, Throughput, our_daemon, peer
-from benchmarks.speed.workloads import FUEL_CELL, GENERIC, PRESETS, Workload, keyed
+from benchmarks.speed.rig import PARTITIONS, Rig, Throughput, our_daemon, peer
+from benchmarks.speed.workloads import FUEL_CELL, GENERIC, PRESETS, Message, Workload, keyed
 
 WARM_UP = 20_000  # messages
 _QUIX_MESSAGES = 300_000
@@ -55,12 +55,16 @@ def _contest() -> tuple[dict[str, Throughput], Run]:
     return best, max(runs, key=attrgetter("throughput.rate"))
 
 
+def warm(rig: Rig, messages: list[Message]) -> None:
+    rig.feed([_A_FINISHED_LIFE, *messages])
+    time.sleep(_IMPORT_SECONDS)
+
+
 def measure_backlog(workload: Workload, partitions: int = PARTITIONS) -> Run:
     messages = keyed(workload.live())
     warm_up = min(WARM_UP, len(messages) // 10)
     with our_daemon(workload, partitions) as rig:
-        rig.feed([_A_FINISHED_LIFE, *messages[:warm_up]])
-        time.sleep(_IMPORT_SECONDS)
+        warm(rig, messages[:warm_up])
         before, loop_before = rig.state_bytes(), rig.main_thread_seconds()
         throughput = _told(workload.name, rig.time_backlog(messages[warm_up:]))
         loop_seconds, written = rig.main_thread_seconds() - loop_before, rig.state_bytes() - before

@@ -8,9 +8,10 @@ import numpy as np
 import orjson
 from confluent_kafka import Producer
 
-from benchmarks.speed.daemon import WARM_UP, ours
-from benchmarks.speed.report import measure, rough, section
-from benchmarks.speed.rig import Rig, Throughput, our_daemon
+from benchmarks.papers.tables import table
+from benchmarks.speed.daemon import WARM_UP, ours, warm
+from benchmarks.speed.report import rough, section
+from benchmarks.speed.rig import PARTITIONS, Rig, Throughput, our_daemon
 from benchmarks.speed.workloads import FUEL_CELL, Message, keyed
 from streamrul.arrays import Array
 from tests.brokers import PATIENCE, read_topic
@@ -68,19 +69,19 @@ def _identity(message: bytes) -> tuple[str, float]:
     return body["asset"], body["time"]
 
 
+def _row(partitions: int, rate: float) -> list[object]:
+    messages = keyed(FUEL_CELL.live().head(WARM_UP + int(rate * _SECONDS)))
+    with our_daemon(FUEL_CELL, partitions) as rig:
+        warm(rig, messages[:WARM_UP])
+        found = delays(rig, messages[WARM_UP:], stream(rig, messages[WARM_UP:], rate))
+    return [partitions, *map(rough, 1000 * np.quantile(found, [0.5, 0.99], method="higher"))]
+
+
 def run() -> str:
     backlog = ours(FUEL_CELL).throughput
     rate = 0.5 * backlog.messages / backlog.seconds
-    messages = keyed(FUEL_CELL.live().head(WARM_UP + int(rate * _SECONDS)))
-    with our_daemon(FUEL_CELL) as rig:
-        rig.feed(messages[:WARM_UP])
-        found = delays(rig, messages[WARM_UP:], stream(rig, messages[WARM_UP:], rate))
-    median, p99 = 1000 * np.quantile(found, [0.5, 0.99], method="higher")
     return section(
         "Latency",
         f"1,000 fuel cells at half of capacity, {rough(rate)} readings a second.",
-        measures=[
-            measure("From a reading to its committed update, median", median, " ms"),
-            measure("p99", p99, " ms"),
-        ],
+        table(["Partitions", "Median delay, ms", "p99"], [_row(count, rate) for count in (1, PARTITIONS)]),
     )

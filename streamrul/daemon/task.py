@@ -9,6 +9,7 @@ from dataclasses import dataclass
 
 from streamrul.config.fleet import Fleet
 from streamrul.config.kafka import KafkaConfig
+from streamrul.daemon import pacing
 from streamrul.daemon.compute_thread import ComputeThread
 from streamrul.daemon.footing import Footing
 from streamrul.daemon.input.partition_group import Batch, PartitionGroup
@@ -42,9 +43,7 @@ from streamrul.records import Trace
 _IDLE_POLL_SECONDS = 0.25
 _IDLE_AFTER_SECONDS = 5.0
 _CHORE_SECONDS, _QUIET_CHORE_SECONDS = 1.0, 10.0
-# A commit costs as much as some hundred readings, so by default a daemon with many partitions waits longer.
-_COMMITS_PER_SECOND, _SHORTEST_INTERVAL, _LONGEST_INTERVAL = 96.0, 0.125, 1.0
-_COMMITS_PER_OFFSET = 4
+_COMMITS_PER_OFFSET, _LONGEST_OFFSET_PAUSE = 4, 4.0
 
 
 @dataclass
@@ -66,10 +65,9 @@ class Shared:
     unserved: Unserved
     transactions_work: bool = False
 
-    @property
-    def commit_interval(self) -> float:
-        paced = len(self.membership.assigned) / _COMMITS_PER_SECOND
-        return self.kafka.commit_interval or min(max(paced, _SHORTEST_INTERVAL), _LONGEST_INTERVAL)
+    def commit_interval(self, last_readings: int = pacing.TRICKLE) -> float:
+        partitions = len(self.membership.assigned)
+        return self.kafka.commit_interval or pacing.commit_interval(partitions, last_readings)
 
     async def wait_for_group(self, grace: float | None = None) -> None:
         with waiting("group", "waiting for the group to settle", grace) as wait:
@@ -99,7 +97,7 @@ class StreamTask:
         self._footing = Footing(shared.fetcher, shared.monitor, self.log)
         self._group_offsets: dict[TopicPartition, int] = {}
         self._group_offsets_at = 0.0
-        self._unreported_bytes = 0
+        self._unreported_bytes = self._last_readings = 0
         self._unlisted: list[str] = []  # restored, and not yet shown to the monitor
 
     async def run(self, is_stopping: Callable[[], bool]) -> None:
@@ -136,7 +134,7 @@ class StreamTask:
             if has_more or self._unlisted:
                 continue
             if not is_quiet or self._group_offsets != inputs.done_offsets():
-                await next_beat(shared.commit_interval)
+                await next_beat(shared.commit_interval(self._last_readings))
             else:
                 await self._rest(active_at, lambda: is_stopping() or shared.membership.member_id != member_id)
         if self._may_write:
@@ -146,7 +144,7 @@ class StreamTask:
     async def _rest(self, active_at: float, is_over: Callable[[], bool]) -> None:
         """Until there is something to do."""
         shared, model, now = self._shared, self._processor.engine.model.id, time.monotonic()
-        period, until = shared.commit_interval, active_at + _IDLE_AFTER_SECONDS
+        period, until = shared.commit_interval(), active_at + _IDLE_AFTER_SECONDS
         if now >= until:
             period = max(period, _IDLE_POLL_SECONDS)
             until = now + min(_QUIET_CHORE_SECONDS, (shared.kafka.expire_after or math.inf) / 4)
@@ -256,7 +254,7 @@ class StreamTask:
         await self._residents.follow_up(admission, batch.used)
 
     async def _conclude(self, outcome: Outcome, fetched_at: float) -> None:
-        name = self._fleet.name
+        name, self._last_readings = self._fleet.name, outcome.readings
         await self._commit(outcome)
         if outcome.updates is not None:
             self._monitor.observe(outcome.updates, outcome.readings, time.monotonic() - fetched_at)
@@ -298,7 +296,9 @@ class StreamTask:
 
     def _group_offsets_due(self) -> dict[TopicPartition, int]:
         """The journal holds the offsets that count. These follow it, for tools that watch a group's lag."""
-        pause = _COMMITS_PER_OFFSET * min(self._shared.commit_interval, _LONGEST_INTERVAL)
+        pause = min(
+            _COMMITS_PER_OFFSET * self._shared.commit_interval(self._last_readings), _LONGEST_OFFSET_PAUSE
+        )
         if time.monotonic() < self._group_offsets_at + pause:
             return {}
         offsets = self._inputs.done_offsets()

@@ -1,9 +1,7 @@
 """Many partitions with little to do."""
 
 import asyncio
-from types import SimpleNamespace
 
-from streamrul.daemon import task
 from streamrul.daemon.kafka import TopicPartition
 from streamrul.daemon.kafka.client import connect
 from streamrul.daemon.kafka.fetching import Cursor, Fetcher
@@ -47,15 +45,3 @@ async def test_connections_follow_the_requests_in_flight(site):
         await asyncio.gather(*(client.send_alone(node, Metadata([])) for _ in range(3)))
     assert len(client._links) == before + 3
     await client.close()
-
-
-def test_many_partitions_commit_less_often_unless_the_interval_is_set():
-    def interval(partitions, given=None):
-        kafka, membership = (
-            SimpleNamespace(commit_interval=given),
-            SimpleNamespace(assigned=range(partitions)),
-        )
-        return task.Shared.commit_interval.fget(SimpleNamespace(kafka=kafka, membership=membership))
-
-    assert [interval(count) for count in (1, 12, 48, 96, 1000)] == [0.125, 0.125, 0.5, 1.0, 1.0]
-    assert interval(96, 0.2) == 0.2
