@@ -69,7 +69,8 @@ class Meter(Fetcher):
                 while cursor.has_data:
                     messages = cursor.take(10_000)
                     self.contents += messages.size + sum(len(message.key) for message in messages.records)
-            await asyncio.sleep(0.5)
+            if all(cursor.drained for cursor in cursors):
+                await asyncio.sleep(0.5)
 
 
 def _count(daemon: Process, metric: str) -> float:
