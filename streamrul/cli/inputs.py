@@ -1,5 +1,6 @@
 """A command's inputs: files as they are named, and topics as `kafka:TOPIC`."""
 
+import os
 from collections.abc import Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -14,6 +15,12 @@ HISTORY_HELP = f"Files of past lives. {TOPIC_HELP} kafka: alone is the daemon's 
 
 def is_topic(argument: str | Path) -> bool:
     return str(argument).startswith("kafka:")
+
+
+def may_wait(argument: str | Path) -> bool:
+    """Whether reading it depends on someone else: a broker, or the writer of any kind of pipe."""
+    is_special = os.path.exists(argument) and not (os.path.isfile(argument) or os.path.isdir(argument))
+    return str(argument) == "-" or is_topic(argument) or is_special
 
 
 def open_inputs(

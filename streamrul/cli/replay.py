@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Annotated, BinaryIO
 
 import typer
 
-from streamrul.cli.inputs import TOPIC_HELP, is_topic, open_inputs
+from streamrul.cli.inputs import TOPIC_HELP, may_wait, open_inputs
 from streamrul.cli.options import ConfigArgument, FleetOption, ModelsOption, WorkersOption, worker_count
 from streamrul.cli.output import refuse_overwriting, written
 from streamrul.errors import InputError
@@ -66,9 +66,8 @@ def replay(
     engine = Engine(chosen, model, worker_count(workers))
     if compile_alongside(engine.compile_forecasts):
         compile_encoder()
-    # A thread that waits for standard input or a broker would keep Ctrl-C from ending the command.
-    may_wait = "-" in files or any(map(is_topic, files))
-    overlapped = iter if may_wait or worker_count(workers) == 1 else one_ahead
+    # A thread that waits for input would keep Ctrl-C from ending the command.
+    overlapped = iter if any(map(may_wait, files)) or worker_count(workers) == 1 else one_ahead
     rejected: Counter[str] = Counter()
     published = duplicates = 0
 

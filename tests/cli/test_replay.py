@@ -1,4 +1,6 @@
 import gzip
+import os
+import signal
 import subprocess
 import sys
 
@@ -9,6 +11,7 @@ from typer.testing import CliRunner
 
 from streamrul.cli.app import build_app
 from streamrul.errors import InputError
+from tests.brokers import PATIENCE
 from tests.cli.test_init import run
 
 CONFIG = '[fleets.pumps]\ntime_unit = "h"\nsignals = { dp = { fails_above = 99 } }\n'
@@ -70,6 +73,18 @@ def test_a_pipe_is_answered_line_by_line_and_a_bad_line_ends_it_cleanly():
     assert process.returncode == 2
     assert errors.startswith(b"error: standard input: line 4: dp is '\\x1b[2J'")
     assert errors.count(b"\n") == 1
+
+
+def test_ctrl_c_ends_the_wait_for_a_named_pipe():
+    os.mkfifo("live.csv")
+    command = [sys.executable, "-m", "streamrul", "replay", "fleet.toml", "live.csv", "--workers", "2"]
+    with subprocess.Popen(command, stdout=subprocess.PIPE) as process, open("live.csv", "wb", 0) as pipe:
+        pipe.write(b"asset,time,dp\n")
+        for time in (1, 2):
+            pipe.write(b"a,%d,5\n" % time)
+            assert times(process.stdout.readline()) == [time]
+        process.send_signal(signal.SIGINT)
+        assert process.wait(PATIENCE) == 130
 
 
 @pytest.mark.parametrize("name", ["out.csv", "out.TSV", "out.csv.gz", "out.parquet"])
