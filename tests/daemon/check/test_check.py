@@ -113,8 +113,7 @@ def test_the_command_tries_the_models_without_a_broker_and_exits_with_2():
             text=True,
         )
     lines = [" ".join(line.split()) for line in ran.stdout.splitlines()]
-    assert (ran.returncode, lines[-1]) == (2, "1 problem, 0 warnings")
-    assert all(line.startswith("compiling kernels") for line in ran.stderr.splitlines())
+    assert (ran.returncode, ran.stderr, lines[-1]) == (2, "", "1 problem, 0 warnings")
     assert said(lines, "ok models", "'pumps' has model")
     assert said(lines, "problem connection", "check kafka.bootstrap")
 
