@@ -74,9 +74,8 @@ class KernelCache:
         if stored is None:
             _announce()
             return None
-        rtsys.initialize(
-            context
-        )  # not `context.refresh()`, which takes long to load what only compiling needs
+        # Not `context.refresh()`, which takes long to load what only compiling needs.
+        rtsys.initialize(context)
         return CompileResult._rebuild(context, *stored)
 
     def save_overload(self, signature: Any, compiled: Any) -> None:

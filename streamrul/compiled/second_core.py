@@ -25,9 +25,8 @@ def compile_alongside(job: Callable[[], object]) -> bool:
     cpu_target.target_context.refresh()  # both would load the compiler
     lifeline, held = os.pipe()
     try:
-        with warnings.catch_warnings(
-            action="ignore"
-        ):  # of libraries' own threads, which the copy never needs
+        # It warns of libraries' own threads, which the copy never needs.
+        with warnings.catch_warnings(action="ignore"):
             child = os.fork()
     except OSError:
         return False

@@ -59,8 +59,9 @@ def show(duration: float | None) -> None:
     if not with_broker:
         _say("No broker is installed, so the demo runs in process. For Kafka, install streamrul[broker].")
     tables = tomllib.loads(fleet_tables())
-    compile_alongside(lambda: compile_the_rest(parse_config(tables)))
-    _first_look(parse_config(tables))
+    fleets = parse_config(tables)
+    compile_alongside(lambda: compile_the_rest(fleets))
+    _first_look(fleets)
     _say("Fitting five fleets on simulated histories.")
     with progress_bar() as progress:
 
@@ -68,7 +69,7 @@ def show(duration: float | None) -> None:
             interruption.check()  # the compiler can swallow a signal's exception
             progress(what, share)
 
-        models = fit_models(parse_config(tables), tell)
+        models = fit_models(fleets, tell)
     feeds = [Feed(fleet) for fleet in FLEETS]
     config = parse_config(tables | {"http": {"listen": f"127.0.0.1:{_port_or_another(_HTTP_PORT)}"}})
 

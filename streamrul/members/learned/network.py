@@ -95,9 +95,8 @@ def _pull_back(batch: Array, target: Array, rows: Array, last: Array, sums: Arra
             by_direct[feature] += pull * batch[at, feature]
         for unit in range(units):
             active = sums[at, unit]
-            room = max(
-                f32(1.0) - active * active, f32(0.0)
-            )  # the slope of `_squash` is this to the power 1.5
+            # The slope of `_squash` is this to the power 1.5.
+            room = max(f32(1.0) - active * active, f32(0.0))
             gradient[unit] += pull * active
             sums[at, unit] = pull * last[unit] * room * np.sqrt(room)
 
